@@ -1,0 +1,1 @@
+"""The Generalized Method of Moments from a YAML spec."""

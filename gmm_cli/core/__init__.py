@@ -1,0 +1,1 @@
+"""Errors, linear algebra, distributions and parallel work."""

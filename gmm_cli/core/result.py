@@ -1,0 +1,138 @@
+"""The shape of the result JSON. Numbers that are undefined are null."""
+
+from typing import Any, NotRequired
+
+from typing_extensions import TypedDict
+
+SCHEMA_VERSION = 1
+Number = float | None
+
+
+class Estimate(TypedDict):
+    estimate: Number
+    std_error: Number
+    statistic: Number
+    p_value: Number
+    ci_lower: Number
+    ci_upper: Number
+
+
+class Curve(TypedDict):
+    """A function of one parameter on a grid."""
+
+    parameter: str
+    grid: list[float]
+    values: list[Number]
+
+
+class Surface(TypedDict):
+    """A function of two parameters: `values[i][j]` is at `grids[0][i]`, `grids[1][j]`."""
+
+    parameters: list[str]
+    grids: list[list[float]]
+    values: list[list[Number]]
+
+
+class TestResult(TypedDict):
+    """A test. One that cannot be computed has a null `statistic` and a `reason`."""
+
+    label: str
+    statistic: Number
+    df: int | None
+    p_value: Number
+    reason: NotRequired[str]
+    note: NotRequired[str]
+    critical_value: NotRequired[Number]
+    bootstrap_p_value: NotRequired[Number]
+    parameters: NotRequired[list[str]]
+    set: NotRequired[list[list[Number]]]
+    """Intervals `[lower, upper]` for one parameter, with null for an open end."""
+    curve: NotRequired[Curve]
+    """p-values around a set."""
+    region: NotRequired[Surface]
+    """p-values for two parameters; `note` says if the region goes on beyond the grid."""
+    projections: NotRequired[dict[str, list[list[Number]]]]
+    """The intervals that a region covers along each parameter."""
+
+
+class Loss(TypedDict):
+    reason: str
+    rows: int
+
+
+class SampleSummary(TypedDict):
+    n_read: int
+    n_obs: int
+    n_groups: int | None
+    n_clusters: int | None
+    lost: list[Loss]
+
+
+class MomentSummary(TypedDict):
+    mean: Number
+    std_error: Number
+    statistic: Number
+
+
+class CovarianceSummary(TypedDict):
+    bandwidth: Number
+    matrix: list[list[Number]]
+
+
+class Convergence(TypedDict):
+    converged: bool
+    iterations: int
+    objective: Number
+
+
+class Detail(TypedDict):
+    """A small table that a template or method adds: row label → column name → cell."""
+
+    title: str
+    rows: dict[str, dict[str, float | int | str | None]]
+    note: NotRequired[str]
+
+
+class Provenance(TypedDict):
+    data_sha256: str
+    versions: dict[str, str]
+
+
+class Result(TypedDict):
+    schema_version: int
+    name: str
+    method: str
+    """The estimator in words, such as 'Two-step GMM'."""
+    dependent: str | None
+    sample: SampleSummary
+    n_parameters: int
+    n_moments: int
+    parameters: dict[str, Estimate]
+    fixed: dict[str, float]
+    derived: dict[str, Estimate]
+    covariance: CovarianceSummary
+    tests: dict[str, TestResult]
+    first_stage: dict[str, dict[str, Number]]
+    moments: dict[str, MomentSummary]
+    details: dict[str, Detail]
+    profiles: NotRequired[list[Curve]]
+    """n times the objective along each parameter, the others minimised out. Made for plots."""
+    contour: NotRequired[Surface]
+    """n times the objective of a two-parameter model. Made for plots."""
+    convergence: Convergence
+    conventions: list[str]
+    """Sentences that state how the numbers were made."""
+    warnings: list[dict[str, str]]
+    spec: dict[str, Any]
+    provenance: Provenance
+
+
+class Description(TypedDict):
+    """What `gmm validate` shows."""
+
+    name: str
+    sample: SampleSummary
+    parameters: list[str]
+    moments: list[str]
+    conventions: list[str]
+    warnings: list[dict[str, str]]

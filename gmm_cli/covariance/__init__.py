@@ -1,0 +1,1 @@
+"""Estimates of S, the covariance of the moments."""

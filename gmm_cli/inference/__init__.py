@@ -1,0 +1,1 @@
+"""Tests, diagnostics and confidence sets for a fitted model."""

@@ -1,0 +1,1 @@
+"""Moment models and the equations they are made of."""

@@ -1,0 +1,1 @@
+"""One spec in, one result out."""

@@ -1,0 +1,1 @@
+"""Tables, documents and plots, all rendered from the result."""

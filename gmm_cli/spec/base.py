@@ -1,0 +1,38 @@
+"""Building blocks of the schema."""
+
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+T = TypeVar("T")
+
+
+class Section(BaseModel):
+    """A mapping in a spec. Validators raise ValueError with the cause and the fix."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, allow_inf_nan=False)
+
+
+def as_text(value: Any) -> Any:
+    """YAML reads the expression `1` or the column `2020` as a number."""
+    return str(value) if type(value) in (int, float) else value
+
+
+def as_list(value: Any) -> Any:
+    """One item stands for a list of one, and nothing for an empty list."""
+    if value is None:
+        return []
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def as_option(value: Any) -> Any:
+    """`Two-Step` and `two step` are `two_step`."""
+    if isinstance(value, str):
+        return "_".join(value.lower().replace("-", " ").split())
+    return value
+
+
+Text = Annotated[str, BeforeValidator(as_text), Field(min_length=1)]
+Many = Annotated[list[T], BeforeValidator(as_list)]
+Option = Annotated[T, BeforeValidator(as_option)]
+Terms = Many[Text]

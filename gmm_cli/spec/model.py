@@ -1,0 +1,38 @@
+"""What the `model` sections of all templates share."""
+
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from gmm_cli.spec.base import Section, Text
+
+
+class ModelSection(Section):
+    fixed: dict[Text, float] = Field({}, description="Parameters held at a value.")
+
+    @property
+    def has_instruments(self) -> bool:
+        """Whether every moment is a residual times an instrument."""
+        return True
+
+
+class ParameterSpec(Section):
+    """A start value, with optional bounds. A bare number is the start."""
+
+    start: float
+    lower: float | None = None
+    upper: float | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_start(cls, value: Any) -> Any:
+        return value if isinstance(value, dict | cls) else {"start": value}
+
+    @model_validator(mode="after")
+    def _start_within_bounds(self) -> Self:
+        if self.lower is not None and self.lower == self.upper:
+            raise ValueError("The bounds are equal. To hold a parameter, use model.fixed.")
+        too_low = self.lower is not None and self.start < self.lower
+        if too_low or (self.upper is not None and self.start > self.upper):
+            raise ValueError(f"The start {self.start:g} is outside the bounds. Move it inside.")
+        return self

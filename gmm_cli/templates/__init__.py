@@ -1,0 +1,1 @@
+"""From the model section of a spec to a moment model."""

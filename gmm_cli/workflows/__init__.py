@@ -1,0 +1,1 @@
+"""Jobs that span specs and files: batches, checks, simulations."""
