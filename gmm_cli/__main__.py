@@ -1,0 +1,35 @@
+"""The `gmm` process: how it starts and ends."""
+
+import gc
+import os
+import signal
+import sys
+from typing import NoReturn
+
+BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# Imports make some 200,000 lasting objects, and searching them for cycles finds nothing.
+OBJECTS_BEFORE_COLLECTION = 500_000
+# These leave work for the end of the process, as does a user's own code.
+NEED_TEARDOWN = ("distributed", "matplotlib", "coverage", "cProfile")
+
+
+def main() -> NoReturn:
+    gc.set_threshold(OBJECTS_BEFORE_COLLECTION)
+    # Work is split above BLAS, in an order that no thread count changes.
+    if not any(name in os.environ for name in BLAS_THREADS):
+        os.environ.update(dict.fromkeys((*BLAS_THREADS, "VECLIB_MAXIMUM_THREADS"), "1"))
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        from gmm_cli.cli.app import run
+
+        code = run(sys.argv[1:])
+    except KeyboardInterrupt:
+        code = 130
+    if "--allow-python" in sys.argv or any(name in sys.modules for name in NEED_TEARDOWN):
+        sys.exit(code)
+    # All output is flushed by now, and taking the modules apart costs a tenth of a small run.
+    os._exit(code)
+
+
+if __name__ == "__main__":
+    main()

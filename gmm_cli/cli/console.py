@@ -1,0 +1,76 @@
+"""Results go to standard output; everything else goes to standard error."""
+
+import os
+import shutil
+import sys
+from contextlib import suppress
+from typing import TextIO
+
+from gmm_cli.core.errors import DataError
+from gmm_cli.core.progress import Progress
+from gmm_cli.workflows.failures import Failure
+
+RED, YELLOW = 31, 33
+
+
+def width() -> int | None:
+    """The terminal's width. A pipe or a file has none."""
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+
+
+def has_color(stream: TextIO | None = None) -> bool:
+    if os.environ.get("NO_COLOR"):
+        return False
+    if os.environ.get("FORCE_COLOR"):
+        return True
+    return (stream or sys.stdout).isatty() and os.environ.get("TERM") != "dumb"
+
+
+def show(text: str | bytes) -> None:
+    """Print a result. A reader that has left, such as `head`, stops nothing."""
+    Progress.erase()
+    try:
+        if isinstance(text, bytes):
+            sys.stdout.buffer.write(text)
+        else:
+            sys.stdout.write(text if text.endswith("\n") else text + "\n")
+        sys.stdout.flush()
+    except OSError as error:
+        with open(os.devnull, "w") as nowhere:  # noqa: PTH123
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise DataError(f"Standard output cannot be written: {error.strerror}.") from error
+
+
+def tell(message: str, label: str = "", color: int = 0) -> None:
+    Progress.erase()
+    if label:
+        label = f"\x1b[1;{color}m{label}:\x1b[0m " if has_color(sys.stderr) else f"{label}: "
+    with suppress(OSError):
+        sys.stderr.write(f"{label}{harmless(message)}\n")
+        sys.stderr.flush()
+
+
+def warn(message: str) -> None:
+    tell(message, "warning", YELLOW)
+
+
+def error(message: str) -> None:
+    tell(message, "error", RED)
+
+
+def fail(failure: Failure, suffix: str = "") -> None:
+    if failure.traceback:
+        tell(failure.traceback)
+    for message in failure.messages:
+        error(message + suffix)
+
+
+def harmless(message: str) -> str:
+    """Names and cells come from users' files, and must not steer the terminal."""
+    lines = message.split("\n")
+    if all(line.isprintable() for line in lines):
+        return message
+    from gmm_cli.report.render import plain
+
+    return "\n".join(map(plain, lines))

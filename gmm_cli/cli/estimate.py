@@ -1,0 +1,61 @@
+"""`gmm estimate`."""
+
+from typing import TYPE_CHECKING
+
+from gmm_cli.cli import console
+from gmm_cli.cli.options import Specs, with_settings
+from gmm_cli.workflows.failures import Failure
+from gmm_cli.workflows.settings import Settings
+
+if TYPE_CHECKING:
+    from gmm_cli.cli.run import Run
+    from gmm_cli.core.result import Result
+    from gmm_cli.spec.loading.load import LoadedSpec
+
+
+@with_settings
+def estimate(specs: Specs, settings: Settings) -> int:
+    """Estimate, print the table, and write the result into results/.
+
+    \b
+    Examples:
+      gmm estimate wages.yaml
+      gmm estimate wages.yaml --set weighting.scheme=cue --data 2024.csv
+      gmm estimate specs/*.yaml --jobs 4 --out tables
+      gmm estimate wages.yaml --json | jq .parameters.educ
+    """
+    from gmm_cli.cli.run import Run
+    from gmm_cli.workflows.tasks import estimate_model
+
+    run = Run(settings, specs)
+    with_files = settings.out is not None or not settings.json
+    sweeps: dict[object, list[tuple[LoadedSpec, Result]]] = {}
+    for model, result in run.each(estimate_model, with_files):
+        if isinstance(result, Failure):
+            continue
+        if model.sweep:
+            sweeps.setdefault((model.path, model.group), []).append((model, result))
+        elif run.prints_tables:
+            from gmm_cli.report.render import render
+
+            with run.guard(f"the table of {model.spec.name}"):
+                table = render([result], "text", width=console.width(), color=console.has_color())
+                console.show(table)
+    for points in sweeps.values():
+        with run.guard(f"the sweep of {points[0][0].group}"):
+            _present_sweep(run, points, with_files)
+    return run.finish()
+
+
+def _present_sweep(run: "Run", points: "list[tuple[LoadedSpec, Result]]", with_files: bool) -> None:
+    from gmm_cli.report.render import render_sweep
+    from gmm_cli.workflows.outputs import sweep_files
+
+    models, results = [model for model, _ in points], [result for _, result in points]
+    if run.prints_tables:
+        swept = [dict(model.sweep) for model in models]
+        console.show(
+            render_sweep(results, swept, "text", width=console.width(), color=console.has_color())
+        )
+    if with_files:
+        run.save(models[0], f"{models[0].group}.sweep", sweep_files(models, results))

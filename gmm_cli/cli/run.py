@@ -1,0 +1,117 @@
+"""One run of a command over specs: it loads, runs and saves, tells, and keeps the exit code."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from gmm_cli.cli import console
+from gmm_cli.core.errors import EstimationError, listed
+from gmm_cli.pipeline.context import Context
+from gmm_cli.spec.loading.load import LoadedSpec, file_stem, load_specs
+from gmm_cli.workflows.batch import run_models
+from gmm_cli.workflows.destination import Destination, Files
+from gmm_cli.workflows.failures import Failure, failure_of
+from gmm_cli.workflows.settings import Settings
+from gmm_cli.workflows.stored import json_line
+from gmm_cli.workflows.tasks import Document, Product
+
+
+class Run:
+    def __init__(
+        self, settings: Settings, paths: Sequence[Path], other_inputs: Iterable[Path] = ()
+    ) -> None:
+        self.settings = settings
+        self.exit_code = 0
+        self.prints_tables = not (settings.quiet or settings.json)
+        self.specs: dict[Path, list[LoadedSpec]] = {}
+        self.unloaded: dict[Path, Failure] = {}
+        self._failed: list[str] = []
+        self._done = self._warned = 0
+        self._written: list[Path] = []
+        for path in dict.fromkeys(paths):
+            try:
+                self.specs[path] = load_specs(path, settings.overrides, settings.data)
+            except Exception as error:
+                self.unloaded[path] = failure_of(error)
+                self.fail(str(path), self.unloaded[path])
+        self.models = [model for models in self.specs.values() for model in models]
+        self.destination = Destination(self.models, settings.out, [*paths, *other_inputs])
+        self._is_batch = len(self.models) + len(self.unloaded) > 1
+
+    def each(
+        self, task: Callable[[LoadedSpec, Context, bool], Product[Document]], with_files: bool
+    ) -> Iterator[tuple[LoadedSpec, Document | Failure]]:
+        """Run every model. Its files, faults, warnings and JSON are dealt with here."""
+        bound = partial(_with_files, task, with_files)
+        for model, made in zip(
+            self.models, run_models(bound, self.models, self.settings), strict=True
+        ):
+            name = model.spec.name
+            if isinstance(made, Failure):
+                self.fail(name, made, named=self._shares_its_file(model))
+                yield model, made
+                continue
+            self._done += 1
+            if made.files:
+                self.save(model, name, made.files)
+            if self.settings.json:
+                console.show(json_line(made.document))
+            yield model, made.document
+            self.warn(name, made.document["warnings"])
+
+    def _shares_its_file(self, model: LoadedSpec) -> bool:
+        return sum(other.path == model.path for other in self.models) > 1
+
+    def save(self, model: LoadedSpec | None, name: str, files: Files) -> None:
+        with self.guard(f"the files of {name}"):
+            stem, paths = self.destination.save(self.destination.folder_of(model), name, files)
+            self._written += paths
+            if stem != file_stem(name):
+                origin = f" of {model.path}" if model else ""
+                console.warn(f"The name '{name}' is taken; the files{origin} are named {stem}.")
+
+    def write(self, path: Path, content: str | bytes, *, expected: bool = False) -> None:
+        with self.guard(str(path)):
+            self.destination.write({path: content}, expected=expected)
+            self._written.append(path)
+
+    @contextmanager
+    def guard(self, name: str) -> Iterator[None]:
+        """Report a failure of the block and go on."""
+        try:
+            yield
+        except Exception as error:
+            self.fail(name, failure_of(error))
+
+    def fail(self, name: str, failure: Failure, named: bool = False) -> None:
+        self.exit_code = max(self.exit_code, failure.exit_code)
+        self._failed.append(name)
+        console.fail(failure, f" (model '{name}')" if named else "")
+
+    def warn(self, name: str, warnings: Sequence[dict[str, str]]) -> None:
+        for warning in warnings:
+            console.warn(f"{name}: {warning['message']} [{warning['code']}]")
+        self._warned += bool(warnings)
+
+    def finish(self, verb: str = "estimated") -> int:
+        """Sum the run up, and give its exit code."""
+        if self._warned and self.settings.strict:
+            self.exit_code = max(self.exit_code, EstimationError.exit_code)
+            console.error("There are warnings, which --strict does not allow.")
+        if self._written and not self.settings.quiet:
+            console.tell(f"Wrote {listed([str(path) for path in self._written], 6)}.")
+        if self._is_batch and (self._failed or not self.settings.quiet):
+            summary = f"{self._done} {verb}, {self._warned} with warnings, "
+            summary += f"{len(self._failed)} failed"
+            console.tell(f"{summary}: {listed(self._failed)}." if self._failed else f"{summary}.")
+        return self.exit_code
+
+
+def _with_files(
+    task: Callable[[LoadedSpec, Context, bool], Product[Document]],
+    with_files: bool,
+    model: LoadedSpec,
+    context: Context,
+) -> Product[Document]:
+    return task(model, context, with_files)

@@ -1,0 +1,31 @@
+"""The files that a model reads."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from gmm_cli.core.errors import GmmError
+from gmm_cli.data.readers.open import files_of
+from gmm_cli.spec.loading.load import LoadedSpec
+
+
+def data_files(model: LoadedSpec) -> tuple[Path, ...]:
+    """None if they cannot be found: the run of the model reports that."""
+    try:
+        return tuple(path.resolve() for path in files_of(model.spec.data, model.folder))
+    except (GmmError, OSError, ValueError):
+        return ()
+
+
+def expected_file(spec: Path) -> Path:
+    return spec.with_name(f"{spec.stem}.expected.json")
+
+
+def input_files(model: LoadedSpec) -> Iterator[Path]:
+    spec = model.spec
+    if model.path is not None:
+        yield model.path
+    yield from data_files(model)
+    if weight := getattr(spec.weighting.initial, "file", None):
+        yield model.folder / weight
+    if function := getattr(spec.model, "python", None):
+        yield model.folder / function.rpartition(":")[0]

@@ -1,0 +1,46 @@
+"""The contents of the files that a model or a sweep asks for."""
+
+from collections.abc import Sequence
+
+from gmm_cli.core.result import Result
+from gmm_cli.pipeline.context import Estimation
+from gmm_cli.spec.loading.load import LoadedSpec
+from gmm_cli.spec.output import OutputSpec
+from gmm_cli.workflows.destination import Files
+from gmm_cli.workflows.stored import json_file
+
+
+def model_files(estimation: Estimation, output: OutputSpec) -> Files:
+    """`NAME.json` and `NAME.txt` are always written; `output` adds to them."""
+    from gmm_cli.report.render import EXTENSIONS, render, render_export
+
+    result = estimation.result
+    files: dict[str, str | bytes] = {".json": json_file(result)}
+    for format in _table_formats(output):
+        files[EXTENSIONS[format]] = render([result], format)
+    for name, columns in estimation.exports.items():
+        files[f".{name}.csv"] = render_export(columns)
+    for kind in output.plots:
+        from gmm_cli.report.plots import plot_files
+
+        for name, content in plot_files(result, kind).items():
+            files[f".{name}.{kind}"] = content
+    return files
+
+
+def sweep_files(models: Sequence[LoadedSpec], results: Sequence[Result]) -> Files:
+    """One table in each format, and the specification curve."""
+    from gmm_cli.report.plots import specification_curve
+    from gmm_cli.report.render import EXTENSIONS, render_sweep
+
+    output, swept = models[0].spec.output, [dict(model.sweep) for model in models]
+    files: dict[str, str | bytes] = {}
+    for format in _table_formats(output):
+        files[EXTENSIONS[format]] = render_sweep(results, swept, format)
+    for kind in output.plots or ["svg"]:
+        files[f".curve.{kind}"] = specification_curve(results, swept, kind)
+    return files
+
+
+def _table_formats(output: OutputSpec) -> list[str]:
+    return [format for format in dict.fromkeys(["text", *output.formats]) if format != "json"]

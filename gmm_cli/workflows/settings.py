@@ -1,0 +1,17 @@
+"""What the command line says about a run, whichever command it is."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Settings:
+    data: Path | None = None
+    overrides: tuple[str, ...] = ()
+    out: Path | None = None
+    jobs: int | None = None
+    quiet: bool = False
+    strict: bool = False
+    json: bool = False
+    allow_python: bool = False
+    allow_scheduler: bool = False

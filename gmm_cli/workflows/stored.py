@@ -1,0 +1,86 @@
+"""Results as JSON text, and back."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from gmm_cli.core.errors import DataError
+from gmm_cli.core.result import SCHEMA_VERSION, Result
+
+_SPACE = json.decoder.WHITESPACE  # type: ignore[attr-defined]  # typeshed omits it
+
+
+def json_line(document: object) -> str:
+    """Strict JSON on one line, in ASCII so that no terminal's encoding can change it."""
+    return json.dumps(document, allow_nan=False) + "\n"
+
+
+def json_file(document: object) -> str:
+    return json.dumps(document, allow_nan=False, indent=2, ensure_ascii=False) + "\n"
+
+
+def strict(value: Any) -> Any:
+    """A copy in JSON's own types, with null for numbers that are not finite."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): strict(entry) for key, entry in value.items()}
+    if isinstance(value, Sequence):
+        return [strict(entry) for entry in value]
+    return strict(value.tolist())
+
+
+def read_results(path: Path) -> list[Result]:
+    """The results in a file that holds one, a list of them, or one on each line."""
+    try:
+        documents = _documents(path.read_bytes())
+    except OSError as error:
+        raise DataError(f"{path}: The result cannot be read: {error.strerror}.") from error
+    except (ValueError, RecursionError) as error:
+        raise DataError(f"{path}: The result is not valid JSON: {error}.") from error
+    if not documents or not all(map(_is_result, documents)):
+        raise DataError(
+            f"{path}: This is not a result of gmm.",
+            "`gmm estimate` and `gmm check --update` write one.",
+        )
+    if (version := max(entry["schema_version"] for entry in documents)) > SCHEMA_VERSION:
+        raise DataError(
+            f"{path}: The result has schema version {version}, and this release reads up to "
+            f"{SCHEMA_VERSION}.",
+            "Upgrade gmm.",
+        )
+    return documents
+
+
+def holds_results(path: Path) -> bool:
+    """Tells a result from a spec, which may be written in JSON too."""
+    try:
+        return path.suffix.lower() not in (".yaml", ".yml") and any(
+            isinstance(entry, dict) and "schema_version" in entry
+            for entry in _documents(path.read_bytes())
+        )
+    except (OSError, ValueError, RecursionError):
+        return path.suffix.lower() in (".json", ".jsonl")
+
+
+def _documents(content: bytes) -> list[Any]:
+    # PowerShell saves redirected output as UTF-16.
+    text = content.decode(json.detect_encoding(content)).strip()
+    decoder = json.JSONDecoder(parse_constant=lambda _: None)
+    documents: list[Any] = []
+    end = 0
+    while end < len(text):
+        document, end = decoder.raw_decode(text, _SPACE.match(text, end).end())
+        documents += document if isinstance(document, list) else [document]
+    return documents
+
+
+def _is_result(document: Any) -> bool:
+    shape = {"schema_version": int, "name": str, "sample": dict, "parameters": dict}
+    return isinstance(document, dict) and all(
+        isinstance(document.get(key), kind) for key, kind in shape.items()
+    )

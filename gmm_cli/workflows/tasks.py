@@ -1,0 +1,44 @@
+"""What is done to one model, wherever it runs."""
+
+from dataclasses import dataclass, field, replace
+from typing import Generic, TypeVar
+
+from gmm_cli.core.result import Description, Result
+from gmm_cli.pipeline.context import Context, Estimation
+from gmm_cli.spec.loading.load import LoadedSpec
+from gmm_cli.workflows.destination import Files
+from gmm_cli.workflows.outputs import model_files
+from gmm_cli.workflows.stored import json_file, strict
+
+Document = TypeVar("Document", Result, Description)
+
+
+@dataclass(frozen=True)
+class Product(Generic[Document]):
+    document: Document
+    files: Files = field(default_factory=dict)
+
+
+def estimation_of(model: LoadedSpec, context: Context) -> Estimation:
+    from gmm_cli.pipeline.estimate import estimate
+
+    estimation = estimate(model.spec, context)
+    return replace(estimation, result=_finished(estimation.result, model))
+
+
+def estimate_model(model: LoadedSpec, context: Context, with_files: bool) -> Product[Result]:
+    estimation = estimation_of(model, context)
+    files = model_files(estimation, model.spec.output) if with_files else {}
+    return Product(estimation.result, files)
+
+
+def describe_model(model: LoadedSpec, context: Context, with_files: bool) -> Product[Description]:
+    from gmm_cli.pipeline.describe import describe
+
+    description = _finished(describe(model.spec, context), model)
+    return Product(description, {".description.json": json_file(description)} if with_files else {})
+
+
+def _finished(document: Document, model: LoadedSpec) -> Document:
+    conventions = list(dict.fromkeys([*model.remarks, *document["conventions"]]))
+    return strict({**document, "conventions": conventions})
