@@ -1,13 +1,14 @@
 """The `output` section."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from gmm_cli.spec.base import Many, Option, Section
+from gmm_cli.spec.base import Many, Option, Section, Terms, Text
 
 Format = Literal["json", "text", "latex", "markdown", "csv", "html", "docx", "report"]
 Export = Literal["residuals", "s", "w", "probabilities"]
+Thresholds = Annotated[Many[Annotated[float, Field(gt=0, lt=1)]], Field(max_length=4)]
 
 
 class OutputSpec(Section):
@@ -18,4 +19,19 @@ class OutputSpec(Section):
     exports: Many[Option[Export]] = Field([], description="Written as NAME.EXPORT.csv.")
     plots: Many[Option[Literal["pdf", "svg", "png"]]] = Field([], description="Plot files.")
     level: float = Field(0.95, gt=0, lt=1, description="Of confidence intervals and sets.")
-    digits: int = Field(4, ge=1, le=15)
+    digits: int = Field(4, ge=1, le=15, description="Decimals; small numbers get more.")
+    stars: bool | Thresholds = Field(
+        False, description="Significance stars: true for 0.1, 0.05 and 0.01, or your own p-values."
+    )
+    title: Text | None = Field(None, description="The table's caption.")
+    labels: dict[Text, Text] = Field(
+        {}, description="What tables and plots call a term, a test, a diagnostic row or a model."
+    )
+    order: Terms = Field([], description="Terms to show first, in this order.")
+    hide: Terms = Field(
+        [], description="Terms to leave out: `year` covers `year[1980]`, and `d_*` a prefix."
+    )
+    diagnostics: Terms | None = Field(
+        None, description="The rows under a paper's table, such as `n_obs`, `j` or a test's name."
+    )
+    notes: Many[Text] = Field([], description="Sentences added to the table's notes.")

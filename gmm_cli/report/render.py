@@ -1,0 +1,134 @@
+"""Results as text in each output format. Everything is made from the result alone."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from gmm_cli.core.errors import SpecError, suggest
+from gmm_cli.core.result import Description, Detail, Result
+from gmm_cli.report import full
+from gmm_cli.report.look import Look, Stars
+from gmm_cli.report.plain import plain
+from gmm_cli.report.table import Table
+from gmm_cli.report.writers import text
+
+__all__ = [
+    "EXTENSIONS",
+    "plain",
+    "render",
+    "render_description",
+    "render_export",
+    "render_sweep",
+    "render_table",
+]
+
+EXTENSIONS = {
+    "text": ".txt",
+    "markdown": ".md",
+    "csv": ".csv",
+    "latex": ".tex",
+    "html": ".html",
+    "docx": ".docx",
+    "report": ".report.html",
+}
+
+
+def render(
+    results: Sequence[Result],
+    format: str,
+    *,
+    width: int | None = None,
+    color: bool = False,
+    digits: int | None = None,
+    stars: Stars = None,
+) -> str | bytes:
+    """One result's table, or a column per result. Only `docx` gives bytes."""
+    look = Look.of(results, digits, stars)
+    if format == "text" and len(results) == 1:
+        return text.write(full.full_tables(results[0], look), width, color)
+    if format == "report":
+        from gmm_cli.report.page import report_page
+
+        return report_page(results, look)
+    from gmm_cli.report import paper
+
+    if len(results) == 1:
+        table = (paper.single_flat if format == "csv" else paper.single)(results[0], look)
+    else:
+        table = (paper.comparison_flat if format == "csv" else paper.comparison)(results, look)
+    return _write(table, format, width, color, digits)
+
+
+def render_sweep(
+    results: Sequence[Result],
+    swept: Sequence[Mapping[str, Any]],
+    format: str,
+    *,
+    width: int | None = None,
+    color: bool = False,
+    digits: int | None = None,
+    stars: Stars = None,
+) -> str | bytes:
+    """A row per variant. `swept[i]` maps the swept keys to their values in `results[i]`."""
+    look = Look.of(results, digits, stars)
+    if format == "report":
+        from gmm_cli.report.page import sweep_page
+
+        return sweep_page(results, swept, look)
+    from gmm_cli.report.sweep import sweep_table
+
+    return _write(sweep_table(results, swept, look, format == "csv"), format, width, color, digits)
+
+
+def render_table(
+    detail: Detail,
+    format: str,
+    *,
+    width: int | None = None,
+    color: bool = False,
+    digits: int | None = None,
+) -> str | bytes:
+    """A table that stands alone."""
+    table = full.detail_table(detail, Look.of([], digits), raw_header=format == "csv")
+    return _write(table, format, width, color, digits)
+
+
+def render_description(
+    description: Description, width: int | None = None, color: bool = False
+) -> str:
+    return text.write(full.description_tables(description), width, color)
+
+
+def render_export(columns: Mapping[str, Any]) -> str:
+    """Columns of equal length (sequences or arrays) as CSV at full precision."""
+    from gmm_cli.report.export import export_csv
+
+    return export_csv(columns)
+
+
+def _write(
+    table: Table, format: str, width: int | None, color: bool, digits: int | None
+) -> str | bytes:
+    match format:
+        case "text":
+            return text.write([table], width, color)
+        case "markdown":
+            from gmm_cli.report.writers import markdown
+
+            return markdown.write(table)
+        case "csv":
+            from gmm_cli.report.writers import csv
+
+            return csv.write(table, digits)
+        case "latex":
+            from gmm_cli.report.writers import latex
+
+            return latex.write(table)
+        case "html" | "report":
+            from gmm_cli.report.writers import html
+
+            return html.write(table)
+        case "docx":
+            from gmm_cli.report.writers import docx
+
+            return docx.write(table)
+    raise SpecError(f"'{format}' is not a table format.", suggest(format, EXTENSIONS, "formats"))

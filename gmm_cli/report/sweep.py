@@ -1,0 +1,94 @@
+"""The table of a sweep: a row per variant."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from gmm_cli.core.result import Result
+from gmm_cli.report import notes
+from gmm_cli.report.diagnostics import diagnostics
+from gmm_cli.report.look import Look, unique
+from gmm_cli.report.paper import estimate_cells, term_groups
+from gmm_cli.report.table import Cell, Row, Table
+
+Swept = Sequence[Mapping[str, Any]]
+_USUAL_COLUMNS = ("n_obs", "n_moments", "j", "sargan", "ar2", "effective_f")
+
+
+def choices(swept: Swept, look: Look) -> dict[str, list[str]]:
+    """Each swept key, under its shortest clear name, with its value in every variant."""
+    keys = unique(key for variant in swept for key in variant)
+    ends = [key.rpartition(".")[2] for key in keys]
+    return {
+        look.label(key, end if ends.count(end) == 1 and not end.isdigit() else key): [
+            _value_text(variant[key]) if key in variant else "" for variant in swept
+        ]
+        for key, end in zip(keys, ends, strict=True)
+    }
+
+
+def _value_text(value: Any, nested: bool = False) -> str:
+    if isinstance(value, Mapping):
+        text = ", ".join(f"{key}: {_value_text(item, True)}" for key, item in value.items())
+        return f"{{{text}}}" if nested else text or "none"
+    if isinstance(value, list | tuple):
+        text = ", ".join(_value_text(item, True) for item in value)
+        return f"[{text}]" if nested else text or "none"
+    return str(value).lower() if value is None or isinstance(value, bool) else str(value)
+
+
+def sweep_table(results: Sequence[Result], swept: Swept, look: Look, flat: bool) -> Table:
+    """Standard errors and p-values stand beneath their numbers, or beside them if `flat`."""
+    if look.diagnostics is None:
+        requested = (name for result in results for name in result["spec"].get("tests") or ())
+        present = [name for name in requested if any(name in r["tests"] for r in results)]
+        look = replace(look, diagnostics=unique([*_USUAL_COLUMNS, *present]))
+    settings = choices(swept, look)
+    columns = _columns(results, look)
+    stubs: list[Row] = [[values[i] for values in settings.values()] for i in range(len(results))]
+    if flat:
+        return _flat(results, list(settings), stubs, columns)
+    rows: list[Row] = []
+    for i, stub in enumerate(stubs):
+        cells = [column[i] for _, column in columns]
+        rows.append([f"({i + 1})", *stub, *(next(iter(cell.values()), "") for cell in cells)])
+        rows.append(["", *[""] * len(stub), *map(_beneath, cells)])
+    remarks = notes.about_models(results, look, parentheses=True)
+    if any("p_value" in cell for _, column in columns for cell in column):
+        remarks.append("The p-values of tests are in brackets.")
+    header = ["", *settings, *(label for label, _ in columns)]
+    return Table(look.title, header, [rows], remarks, stubs=1 + len(settings), centered=True)
+
+
+_Column = tuple[str, list[dict[str, Cell]]]
+
+
+def _columns(results: Sequence[Result], look: Look) -> list[_Column]:
+    columns: list[_Column] = []
+    for name in (name for group in term_groups(results, look) for name in group):
+        pairs = (estimate_cells(result, name, look) for result in results)
+        columns.append((look.label(name), [{"estimate": a, "std_error": b} for a, b in pairs]))
+    for row in diagnostics(results, look):
+        label = next(entry.label for entry in row if entry)
+        columns.append((label, [entry.measures if entry else {} for entry in row]))
+    return columns
+
+
+def _beneath(measures: Mapping[str, Cell]) -> Cell:
+    p_value = measures.get("p_value", "")
+    if isinstance(p_value, str):
+        return measures.get("std_error", "")
+    return p_value._replace(text=f"[{p_value.text}]")
+
+
+def _flat(
+    results: Sequence[Result], keys: list[str], stubs: list[Row], columns: list[_Column]
+) -> Table:
+    header = ["name", *keys]
+    rows: list[Row] = [[r["name"], *stub] for r, stub in zip(results, stubs, strict=True)]
+    for label, column in columns:
+        for n, measure in enumerate(unique(measure for cell in column for measure in cell)):
+            header.append(f"{label} {measure}" if n else label)
+            for row, cell in zip(rows, column, strict=True):
+                row.append(cell.get(measure, ""))
+    return Table(header=header, groups=[rows], stubs=1 + len(keys))

@@ -1,0 +1,75 @@
+"""The neutral table that every format's writer consumes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+
+class Figure(NamedTuple):
+    """A formatted number, or a set of intervals, which has no single `value`."""
+
+    text: str
+    value: float | None = None
+    stars: str = ""
+
+
+class Indented(str):
+    """The label of a row that continues the one above."""
+
+    __slots__ = ()
+
+
+Cell = str | Figure
+Row = list[Cell]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Groups of rows between rules. Strings are users' text, which writers escape."""
+
+    title: str = ""
+    header: Sequence[str] = ()
+    groups: Sequence[Sequence[Row]] = ()
+    notes: Sequence[str] = field(default_factory=list)
+    stubs: int = 1
+    """How many leading columns name a row."""
+    centered: bool = False
+    """Columns mix estimates, standard errors and counts, so right edges mean nothing."""
+    alert: bool = False
+
+    @property
+    def rows(self) -> Iterator[Row]:
+        return (row for group in self.groups for row in group)
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.header) or max(map(len, self.rows), default=0)
+
+
+def text_of(cell: Cell) -> str:
+    return cell.text + cell.stars if isinstance(cell, Figure) else cell
+
+
+def panels(table: Table, widths: Sequence[int], limit: int) -> list[list[int]]:
+    """Deal the columns into panels no wider than `limit`, each of which repeats the stubs."""
+    stubs = list(range(table.stubs))
+    room = limit - sum(widths[: table.stubs])
+    dealt: list[list[int]] = [[]]
+    for column in range(table.stubs, len(widths)):
+        if dealt[-1] and sum(widths[i] for i in [*dealt[-1], column]) > room:
+            dealt.append([])
+        dealt[-1].append(column)
+    return [stubs + columns for columns in dealt]
+
+
+def select(table: Table, columns: Sequence[int]) -> Table:
+    """Some columns of a table, without the rows that have nothing to say in them."""
+
+    def is_lost(row: Row) -> bool:
+        return any(row[table.stubs :]) and not any(row[i] for i in columns[table.stubs :])
+
+    groups = [
+        [[row[i] for i in columns] for row in group if not is_lost(row)] for group in table.groups
+    ]
+    header = [table.header[i] for i in columns] if table.header else []
+    return replace(table, header=header, groups=[group for group in groups if group])
