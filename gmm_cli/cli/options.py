@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from gmm_cli.workflows.settings import Settings
 
-Specs = Annotated[list[Path], Argument(metavar="SPEC...", help="YAML specs.", readable=False)]
+Specs = Annotated[list[Path], Argument(metavar="SPEC", help="YAML specs.", readable=False)]
 
 
 def _settings(

@@ -1,5 +1,6 @@
 """One run of a command over specs: it loads, runs and saves, tells, and keeps the exit code."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -7,6 +8,7 @@ from pathlib import Path
 
 from gmm_cli.cli import console
 from gmm_cli.core.errors import EstimationError, listed
+from gmm_cli.core.result import Description, Result
 from gmm_cli.pipeline.context import Context
 from gmm_cli.spec.loading.load import LoadedSpec, file_stem, load_specs
 from gmm_cli.workflows.batch import run_models
@@ -33,35 +35,44 @@ class Run:
             try:
                 self.specs[path] = load_specs(path, settings.overrides, settings.data)
             except Exception as error:
-                self.unloaded[path] = failure_of(error)
-                self.fail(str(path), self.unloaded[path])
-        self.models = [model for models in self.specs.values() for model in models]
+                self.drop(path, failure_of(error))
         self.destination = Destination(self.models, settings.out, [*paths, *other_inputs])
-        self._is_batch = len(self.models) + len(self.unloaded) > 1
+
+    @property
+    def models(self) -> list[LoadedSpec]:
+        return [model for models in self.specs.values() for model in models]
+
+    def drop(self, path: Path, failure: Failure) -> None:
+        """Fail a whole spec before any of its models has run."""
+        self.specs.pop(path, None)
+        self.unloaded[path] = failure
+        self.fail(str(path), failure)
 
     def each(
         self, task: Callable[[LoadedSpec, Context, bool], Product[Document]], with_files: bool
     ) -> Iterator[tuple[LoadedSpec, Document | Failure]]:
         """Run every model. Its files, faults, warnings and JSON are dealt with here."""
-        bound = partial(_with_files, task, with_files)
-        for model, made in zip(
-            self.models, run_models(bound, self.models, self.settings), strict=True
-        ):
-            name = model.spec.name
+        models = self.models
+        per_file = Counter(model.path for model in models)
+        outcomes = run_models(partial(_with_files, task, with_files), models, self.settings)
+        for model, made in zip(models, outcomes, strict=True):
             if isinstance(made, Failure):
-                self.fail(name, made, named=self._shares_its_file(model))
+                self.fail(model.spec.name, made, named=per_file[model.path] > 1)
                 yield model, made
                 continue
-            self._done += 1
             if made.files:
-                self.save(model, name, made.files)
-            if self.settings.json:
-                console.show(json_line(made.document))
+                self.save(model, model.spec.name, made.files)
+            self.accept(made.document)
             yield model, made.document
-            self.warn(name, made.document["warnings"])
 
-    def _shares_its_file(self, model: LoadedSpec) -> bool:
-        return sum(other.path == model.path for other in self.models) > 1
+    def accept(self, document: Result | Description) -> None:
+        if self.settings.json:
+            with self.guard(document["name"]):
+                console.show(json_line(document))
+        for warning in document["warnings"]:
+            console.warn(f"{document['name']}: {warning['message']} [{warning['code']}]")
+        self._done += 1
+        self._warned += bool(document["warnings"])
 
     def save(self, model: LoadedSpec | None, name: str, files: Files) -> None:
         with self.guard(f"the files of {name}"):
@@ -71,9 +82,9 @@ class Run:
                 origin = f" of {model.path}" if model else ""
                 console.warn(f"The name '{name}' is taken; the files{origin} are named {stem}.")
 
-    def write(self, path: Path, content: str | bytes, *, expected: bool = False) -> None:
+    def write(self, path: Path, content: str | bytes, *, stored: bool = False) -> None:
         with self.guard(str(path)):
-            self.destination.write({path: content}, expected=expected)
+            self.destination.write({path: content}, stored=stored)
             self._written.append(path)
 
     @contextmanager
@@ -89,22 +100,18 @@ class Run:
         self._failed.append(name)
         console.fail(failure, f" (model '{name}')" if named else "")
 
-    def warn(self, name: str, warnings: Sequence[dict[str, str]]) -> None:
-        for warning in warnings:
-            console.warn(f"{name}: {warning['message']} [{warning['code']}]")
-        self._warned += bool(warnings)
-
-    def finish(self, verb: str = "estimated") -> int:
+    def finish(self, verb: str = "estimated", *counts: str) -> int:
         """Sum the run up, and give its exit code."""
         if self._warned and self.settings.strict:
             self.exit_code = max(self.exit_code, EstimationError.exit_code)
             console.error("There are warnings, which --strict does not allow.")
         if self._written and not self.settings.quiet:
             console.tell(f"Wrote {listed([str(path) for path in self._written], 6)}.")
-        if self._is_batch and (self._failed or not self.settings.quiet):
-            summary = f"{self._done} {verb}, {self._warned} with warnings, "
-            summary += f"{len(self._failed)} failed"
-            console.tell(f"{summary}: {listed(self._failed)}." if self._failed else f"{summary}.")
+        if self._done + len(self._failed) > 1 and (self._failed or not self.settings.quiet):
+            failed = f"{len(self._failed)} failed"
+            failed += f": {listed(self._failed)}" if self._failed else ""
+            parts = (f"{self._done} {verb}", *counts, f"{self._warned} with warnings", failed)
+            console.tell(f"{', '.join(parts)}.")
         return self.exit_code
 
 

@@ -43,7 +43,7 @@ def _write_then_name(path: Path, content: bytes) -> bool:
     if sys.platform != "linux":
         return False
     try:
-        with open(os.open(path.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb") as file:
+        with os.fdopen(os.open(path.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb") as file:
             file.write(content)
             file.flush()
             # A descriptor argument makes Python call linkat, which follows the /proc link.

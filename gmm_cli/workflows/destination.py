@@ -21,10 +21,13 @@ class Destination:
         """`others` are inputs of the run that no model names."""
         self._out = out
         self._inputs = _identities({*others, *(p for m in models for p in input_files(m))})
-        self._expected = _identities({expected_file(m.path) for m in models if m.path})
+        self._stored = _identities({expected_file(m.path) for m in models if m.path})
         self._own_stems = {_folded(file_stem(model.spec.name)) for model in models}
         self._stems: set[tuple[Path, str]] = set()
         self._written: set[tuple[Path, str]] = set()
+
+    def protect_stored(self, paths: Iterable[Path]) -> None:
+        self._stored |= _identities(paths)
 
     def folder_of(self, model: LoadedSpec | None) -> Path:
         if self._out is not None:
@@ -47,9 +50,9 @@ class Destination:
         self.write(paths)
         return stem, list(paths)
 
-    def write(self, files: Mapping[Path, str | bytes], *, expected: bool = False) -> None:
-        """Write files that the user named. `expected` lets them replace a stored result."""
-        guarded = self._inputs if expected else self._inputs | self._expected
+    def write(self, files: Mapping[Path, str | bytes], *, stored: bool = False) -> None:
+        """Write files that the user named. `stored` lets them replace a stored result."""
+        guarded = self._inputs if stored else self._inputs | self._stored
         places = {path: (path.parent.resolve(), _folded(path.name)) for path in files}
         for path, place in places.items():
             if _identities([path]) & guarded:

@@ -1,7 +1,9 @@
 """The contents of the files that a model or a sweep asks for."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
+from gmm_cli.core.errors import SpecError
 from gmm_cli.core.result import Result
 from gmm_cli.pipeline.context import Estimation
 from gmm_cli.spec.loading.load import LoadedSpec
@@ -16,7 +18,7 @@ def model_files(estimation: Estimation, output: OutputSpec) -> Files:
 
     result = estimation.result
     files: dict[str, str | bytes] = {".json": json_file(result)}
-    for format in _table_formats(output):
+    for format in table_formats(output.formats):
         files[EXTENSIONS[format]] = render([result], format)
     for name, columns in estimation.exports.items():
         files[f".{name}.csv"] = render_export(columns)
@@ -35,12 +37,23 @@ def sweep_files(models: Sequence[LoadedSpec], results: Sequence[Result]) -> File
 
     output, swept = models[0].spec.output, [dict(model.sweep) for model in models]
     files: dict[str, str | bytes] = {}
-    for format in _table_formats(output):
+    for format in table_formats(output.formats):
         files[EXTENSIONS[format]] = render_sweep(results, swept, format)
     for kind in output.plots or ["svg"]:
         files[f".curve.{kind}"] = specification_curve(results, swept, kind)
     return files
 
 
-def _table_formats(output: OutputSpec) -> list[str]:
-    return [format for format in dict.fromkeys(["text", *output.formats]) if format != "json"]
+def table_formats(asked: Sequence[str]) -> list[str]:
+    return [format for format in dict.fromkeys(["text", *asked]) if format != "json"]
+
+
+def format_of(path: Path) -> str:
+    """By the longest suffix that fits, so that `.report.html` is not `.html`."""
+    from gmm_cli.report.render import EXTENSIONS
+
+    for format in sorted(EXTENSIONS, key=lambda format: -len(EXTENSIONS[format])):
+        if format != "json" and f".{path.name}".lower().endswith(EXTENSIONS[format]):
+            return format
+    known = ", ".join(suffix for format, suffix in EXTENSIONS.items() if format != "json")
+    raise SpecError(f"{path}: The suffix names no format.", f"Use --format, or one of {known}.")

@@ -2,14 +2,16 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from gmm_cli.core.errors import DataError
+from gmm_cli.core.errors import DataError, listed
 from gmm_cli.core.result import SCHEMA_VERSION, Result
 
-_SPACE = json.decoder.WHITESPACE  # type: ignore[attr-defined]  # typeshed omits it
+_NOT_SPACE = re.compile(r"\S")
+_REQUIRED = Result.__required_keys__
 
 
 def json_line(document: object) -> str:
@@ -34,8 +36,11 @@ def strict(value: Any) -> Any:
     return strict(value.tolist())
 
 
-def read_results(path: Path) -> list[Result]:
-    """The results in a file that holds one, a list of them, or one on each line."""
+def read_results(path: Path, whole: bool = False) -> list[Result]:
+    """The results in a file that holds one, a list of them, or one on each line.
+
+    A check can use part of a result; a table needs it `whole`.
+    """
     try:
         documents = _documents(path.read_bytes())
     except OSError as error:
@@ -53,6 +58,8 @@ def read_results(path: Path) -> list[Result]:
             f"{SCHEMA_VERSION}.",
             "Upgrade gmm.",
         )
+    if whole and (missing := {key for entry in documents for key in _REQUIRED - entry.keys()}):
+        raise DataError(f"{path}: The result lacks {listed(sorted(missing))}.", "Estimate it anew.")
     return documents
 
 
@@ -73,8 +80,8 @@ def _documents(content: bytes) -> list[Any]:
     decoder = json.JSONDecoder(parse_constant=lambda _: None)
     documents: list[Any] = []
     end = 0
-    while end < len(text):
-        document, end = decoder.raw_decode(text, _SPACE.match(text, end).end())
+    while start := _NOT_SPACE.search(text, end):
+        document, end = decoder.raw_decode(text, start.start())
         documents += document if isinstance(document, list) else [document]
     return documents
 
