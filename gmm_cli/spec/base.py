@@ -15,7 +15,7 @@ class Section(BaseModel):
 
 def as_text(value: Any) -> Any:
     """YAML reads the expression `1` or the column `2020` as a number."""
-    return str(value) if type(value) in (int, float) else value
+    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
 def as_list(value: Any) -> Any:

@@ -1,0 +1,1 @@
+"""From a YAML file to validated specs. `load` is the way in."""

@@ -1,0 +1,99 @@
+"""What the schema expects at a key, read from its type annotations."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from pydantic import BaseModel
+
+from gmm_cli.spec.base import as_option
+
+SectionType = type[BaseModel]
+
+
+def branches(annotation: Any) -> list[Any]:
+    """The members of a union other than None, or else the one type, without metadata."""
+    while get_origin(annotation) is Annotated:
+        annotation = get_args(annotation)[0]
+    if get_origin(annotation) not in (Union, UnionType):
+        return [annotation]
+    members = [member for member in get_args(annotation) if member is not NoneType]
+    return branches(members[0]) if len(members) == 1 else members
+
+
+def alternatives(annotation: Any) -> list[Any]:
+    """Every type that is allowed, with nested unions flattened."""
+    members = branches(annotation)
+    return members if len(members) == 1 else [kind for m in members for kind in alternatives(m)]
+
+
+def is_section(kind: Any) -> bool:
+    return get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, BaseModel)
+
+
+def sections(annotation: Any) -> list[SectionType]:
+    return [kind for kind in alternatives(annotation) if is_section(kind)]
+
+
+def options(annotation: Any) -> list[Any]:
+    """The fixed words that are allowed."""
+    literals = [kind for kind in alternatives(annotation) if get_origin(kind) is Literal]
+    return [option for literal in literals for option in get_args(literal)]
+
+
+@cache
+def fields(section: SectionType) -> dict[str, Any]:
+    return {field.alias or name: field.annotation for name, field in section.model_fields.items()}
+
+
+def tag_key(candidates: list[SectionType]) -> str | None:
+    """The key, such as `template`, whose value chooses among several sections."""
+    if len(candidates) < 2:
+        return None
+    shared = (
+        k for k in fields(candidates[0]) if all(options(fields(c).get(k)) for c in candidates)
+    )
+    return next(shared, None)
+
+
+def section_for(annotation: Any, value: Any) -> SectionType | None:
+    """The section that reads `value`, a plain mapping or a shorthand."""
+    candidates = sections(annotation)
+    tag = tag_key(candidates)
+    if tag is None:
+        return candidates[0] if candidates else None
+    return section_for_tag(candidates, value.get(tag) if isinstance(value, dict) else value)
+
+
+def section_for_tag(candidates: list[SectionType], chosen: Any) -> SectionType | None:
+    tag = tag_key(candidates) or ""
+    return next((c for c in candidates if as_option(chosen) in options(fields(c).get(tag))), None)
+
+
+def inner(annotation: Any, value: Any, part: str | int) -> Any:
+    """The annotation of `value[part]`, or None if the schema has no such place."""
+    if isinstance(part, str) and (section := section_for(annotation, value)):
+        return fields(section).get(part)
+    for kind in alternatives(annotation):
+        if get_origin(kind) in ((list, tuple) if isinstance(part, int) else (dict,)):
+            return get_args(kind)[0 if isinstance(part, int) else 1]
+    return None
+
+
+def spelled_out(section: SectionType, value: Any) -> dict[str, Any] | None:
+    """The mapping that a shorthand stands for, found by asking the section's own validators."""
+    for validator in section.__pydantic_decorators__.model_validators.values():
+        if validator.info.mode == "before":
+            with suppress(ValueError, TypeError):
+                value = getattr(section, validator.cls_var_name)(value)
+    return value if isinstance(value, dict) else None
+
+
+def all_keys(section: SectionType, depth: int = 2) -> Iterator[tuple[str, ...]]:
+    """The keys of a section and of the sections below it, nearest first."""
+    yield from ((name,) for name in fields(section))
+    for name, annotation in fields(section).items() if depth > 1 else ():
+        for below in sections(annotation):
+            yield from ((name, *key) for key in all_keys(below, depth - 1))

@@ -1,0 +1,87 @@
+"""A spec file's bytes as text, and the repair of what editors do to it."""
+
+import codecs
+import re
+from pathlib import Path
+
+from gmm_cli.spec.loading.limits import MAX_BYTES
+from gmm_cli.spec.loading.tree import Place
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_QUOTED = r"""(?<!\w)(?:"[^"\n]*"|'[^'\n]*')|`[^`\n]*`|(?<!\S)\#.*"""
+_TYPOGRAPHY = re.compile(
+    rf"""(?P<keep>{_QUOTED})
+    |(?<!\w)[“„”](?P<double>[^“„”"\n]*)[”“"]
+    |(?<!\w)[‘‚’](?P<single>[^‘‚’'\n]*)[’‘']
+    |(?P<space>[\u00a0\u2000-\u200a\u202f\u3000])
+    |(?P<invisible>[\u200b\u2060\ufeff])
+    |(?P<dash>−|(?<!\S)[–—](?=\s))""",
+    re.VERBOSE,
+)
+_REPAIRS = {
+    "double": "curly quotes as straight ones",
+    "single": "curly quotes as straight ones",
+    "space": "non-breaking spaces as spaces",
+    "invisible": "past invisible characters",
+    "dash": "long dashes as '-'",
+}
+
+
+def read_text(path: Path, place: Place) -> tuple[str, list[str]]:
+    """The file's text, and remarks on how it was read. Raises OSError."""
+    with path.open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise place.error(
+            (),
+            f"The file is larger than {MAX_BYTES // 10**6} MB, the limit for a spec.",
+            "If it holds data, name it in a spec's 'data'.",
+        )
+    try:
+        return raw.decode(_encoding(raw)), []
+    except UnicodeDecodeError:
+        remark = f"{place}: The file is not UTF-8; it was read as Windows-1252."
+        return raw.decode("cp1252", errors="replace"), [remark]
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return encoding
+    if b"\0" in raw[:2]:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
+
+
+def repaired(text: str, place: Place) -> tuple[str, list[str]]:
+    """Plain line ends, quotes, spaces and dashes, and a remark if any was typographic."""
+    text = re.sub("\r\n?|[\u2028\u2029]", "\n", text).rstrip("\x1a")
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1 if place.line else 0
+        raise place._replace(line=line).error(
+            (),
+            f"This is not plain text: it holds the character U+{ord(control[0]):04X}.",
+            "A spec is a YAML text file.",
+        )
+    if text.isascii():
+        return text, []
+    made: dict[str, None] = {}
+
+    def straighten(match: re.Match[str]) -> str:
+        kind = match.lastgroup or "keep"
+        if kind == "keep":
+            return match[0]
+        made[_REPAIRS[kind]] = None
+        if kind in ("double", "single"):
+            quote = '"' if kind == "double" else "'"
+            return quote + _TYPOGRAPHY.sub(straighten, match[kind]) + quote
+        return {"space": " ", "invisible": "", "dash": "-"}[kind]
+
+    text = _TYPOGRAPHY.sub(straighten, text)
+    return text, [f"{place.source}: Read {', '.join(made)}."] if made else []

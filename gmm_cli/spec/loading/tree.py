@@ -1,0 +1,135 @@
+"""A spec's values, each with the place where it was typed."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
+
+from gmm_cli.core.errors import Fault, Key, SpecError
+from gmm_cli.spec.loading.limits import MAX_DEPTH, MAX_FAULTS
+
+
+class Place(NamedTuple):
+    """A line of a file, or with line 0 a source without lines, such as `--set`."""
+
+    source: str
+    folder: Path
+    """What a path typed here is relative to."""
+    line: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.source}:{self.line}" if self.line else self.source
+
+    def fault(self, key: Key, cause: str, fix: str = "") -> Fault:
+        return Fault(f"{self}: {dotted(key)}: {cause}" if key else f"{self}: {cause}", fix)
+
+    def error(self, key: Key, cause: str, fix: str = "") -> SpecError:
+        return SpecError.of([self.fault(key, cause, fix)])
+
+
+class Node(NamedTuple):
+    """A scalar, a list of nodes or a dict of nodes. Nodes are shared: never change one."""
+
+    value: Any
+    place: Place
+
+    def plain(self) -> Any:
+        if isinstance(self.value, dict):
+            return {key: node.plain() for key, node in self.value.items()}
+        if isinstance(self.value, list):
+            return [node.plain() for node in self.value]
+        return self.value
+
+    def child(self, part: str | int) -> "Node | None":
+        if isinstance(self.value, dict):
+            return self.value.get(str(part))
+        if isinstance(self.value, list) and isinstance(part, int) and 0 <= part < len(self.value):
+            return self.value[part]
+        return None
+
+    def at(self, key: Key) -> "Node | None":
+        node: Node | None = self
+        for part in key:
+            node = node and node.child(part)
+        return node
+
+    def nearest(self, key: Key) -> "Node":
+        """The node at `key`, or else its closest ancestor."""
+        if not key:
+            return self
+        if key[0] == 0 and isinstance(self.value, dict) and "0" not in self.value:
+            return self.nearest(key[1:])  # One item was typed in place of a list.
+        child = self.child(key[0])
+        return child.nearest(key[1:]) if child else self
+
+    def replaced(self, key: Key, new: "Node | None") -> "Node":
+        """A copy with `new` at `key`, whose parent exists. None removes the key."""
+        children = self.value.copy()
+        if len(key) > 1:
+            children[key[0]] = children[key[0]].replaced(key[1:], new)
+        elif new is None:
+            del children[key[0]]
+        else:
+            children[key[0]] = new
+        return Node(children, self.place)
+
+    def without(self, keys: Iterable[str]) -> "Node":
+        gone = set(keys)
+        return Node({key: node for key, node in self.value.items() if key not in gone}, self.place)
+
+    def size(self) -> int:
+        children = self.value.values() if isinstance(self.value, dict) else self.value
+        if isinstance(self.value, dict | list):
+            return 1 + sum(child.size() for child in children)
+        return 1
+
+
+@dataclass(frozen=True)
+class Document:
+    """A spec as typed, before validation. Its paths are relative to `folder`."""
+
+    root: Node
+    folder: Path
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def data(self) -> dict[str, Any]:
+        return self.root.plain()
+
+    def locate(self, key: Key) -> str:
+        """Where `key`, or else its closest ancestor, was typed: 'wages.yaml:12' or '--set'."""
+        return str(self.root.nearest(key).place)
+
+
+def node_of(value: Any, place: Place, depth: int = 0) -> Node:
+    """Python values as a tree."""
+    if depth > MAX_DEPTH:
+        raise place.error((), f"The spec is nested more than {MAX_DEPTH} levels deep.")
+    if isinstance(value, Mapping):
+        return Node({str(k): node_of(v, place, depth + 1) for k, v in value.items()}, place)
+    if isinstance(value, list | tuple | range):
+        return Node([node_of(item, place, depth + 1) for item in value], place)
+    if isinstance(value, PurePath):
+        return Node(str(value), place)
+    if hasattr(value, "tolist"):  # numpy's numbers and arrays, pandas' column index
+        return node_of(value.tolist(), place, depth + 1)
+    return Node(value, place)
+
+
+def dotted(key: Key) -> str:
+    return ".".join(shortened(str(part)) for part in key)
+
+
+def shortened(text: str, limit: int = 60) -> str:
+    """Users' text, fit for one line of a message."""
+    shown = "".join(c if c.isprintable() else " " for c in text[:limit])
+    return shown if len(text) <= limit else f"{shown}…"
+
+
+def raise_faults(faults: Iterable[Fault]) -> None:
+    """Raise each distinct fault once, if there is any."""
+    distinct = list(dict.fromkeys(faults))
+    if len(distinct) > MAX_FAULTS:
+        distinct[MAX_FAULTS:] = [Fault("Further faults are not shown.")]
+    if distinct:
+        raise SpecError.of(distinct)

@@ -1,0 +1,166 @@
+"""Check a document against a schema, and tell every fault at its line."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+
+from gmm_cli.core.errors import Fault, Key, SpecError, listed
+from gmm_cli.spec.loading import shapes, wording
+from gmm_cli.spec.loading.limits import MAX_FAULTS
+from gmm_cli.spec.loading.tree import Document, Node, raise_faults
+
+S = TypeVar("S", bound=BaseModel)
+_EXAMINED = 20 * MAX_FAULTS
+
+
+class _Failure(NamedTuple):
+    error: Mapping[str, Any]
+    key: Key
+    annotation: Any
+    """What the schema allows at `key`."""
+    section: shapes.SectionType | None
+    """The section that `key` is a key of."""
+
+
+def validate(document: Document, schema: type[S]) -> S:
+    """The validated spec, or a SpecError with all its faults."""
+    root = document.root
+    _check_version(root)
+    while True:
+        try:
+            return schema.model_validate(root.plain())
+        except ValidationError as error:
+            failures = [_traced(e, schema) for e in error.errors(include_url=False)[:_EXAMINED]]
+        blank = {failure.key for failure in failures if _is_blank_option(failure, root)}
+        if not blank:
+            break
+        for key in blank:
+            root = root.replaced(key, None)
+    told = sorted(_faults(failures, root, schema), key=lambda pair: pair[0])
+    raise_faults(fault for _, fault in told)
+    raise SpecError(f"{root.place}: The spec is not valid.")
+
+
+def _check_version(root: Node) -> None:
+    version = root.child("version")
+    if version and isinstance(version.value, int | float) and version.value > 1:
+        raise version.place.error(
+            ("version",),
+            f"The spec is written for version {version.value} of the format; this gmm reads 1.",
+            "Upgrade gmm.",
+        )
+
+
+def _is_blank_option(failure: _Failure, root: Node) -> bool:
+    """A key with nothing after it, such as a section whose lines are commented out."""
+    node = root.at(failure.key)
+    is_known = failure.section is not None and failure.annotation is not None
+    return is_known and node is not None and node.value is None
+
+
+def _traced(error: Mapping[str, Any], schema: shapes.SectionType) -> _Failure:
+    """Follow pydantic's location through the schema, leaving out the names of union members."""
+    key: list[str | int] = []
+    allowed: Any = schema
+    current: Any = schema
+    section = None
+    for part in error["loc"]:
+        members = shapes.branches(current)
+        if len(members) > 1:
+            current = _member(members, str(part))
+        elif part == "[key]":
+            break
+        else:
+            key.append(part)
+            section = members[0] if shapes.is_section(members[0]) else None
+            if tuple(error["loc"][-2:]) == (part, "[key]") and get_origin(members[0]) is dict:
+                allowed = current = get_args(members[0])[0]
+            else:
+                allowed = current = shapes.inner(members[0], None, part)
+    return _Failure(error, tuple(key), allowed, section)
+
+
+def _member(members: list[Any], label: str) -> Any:
+    """The member of a union that pydantic means by `label`: a tag, or a type's name."""
+    candidates = [s for member in members for s in shapes.sections(member)]
+    if shapes.tag_key(candidates) and (tagged := shapes.section_for_tag(candidates, label)):
+        return tagged
+    for member in members:
+        for kind in shapes.alternatives(member):
+            if shapes.is_section(kind) and kind.__name__ in label and "list[" not in label:
+                return member
+            if get_origin(kind) in (list, dict) and f"{get_origin(kind).__name__}[" in label:
+                return member
+    return None
+
+
+def _faults(
+    failures: list[_Failure], root: Node, schema: shapes.SectionType
+) -> Iterator[tuple[tuple[str, int], Fault]]:
+    """One fault per key, after its place in the file."""
+    by_key: dict[Key, _Failure] = {}
+    for failure in failures:
+        if failure.key not in by_key or _is_mismatch(by_key[failure.key]):
+            by_key[failure.key] = failure
+    ancestors = {key[:n] for key in by_key for n in range(len(key))}
+    told = {
+        key: _told(failure, root, schema)
+        for key, failure in by_key.items()
+        if not (key in ancestors and _is_mismatch(failure))
+    }
+    suggested = {(key[:-1], fix) for key, (_, fix) in told.items()}
+    for key, (cause, fix) in told.items():
+        is_missing = by_key[key].error["type"] == "missing"
+        if is_missing and (key[:-1], f"Did you mean '{key[-1]}'?") in suggested:
+            continue  # It is there, misspelt, and that is told.
+        tag = shapes.tag_key(shapes.sections(by_key[key].annotation))
+        if tag and by_key[key].error["type"].startswith("union_tag"):
+            yield from _keys_of_no_section(by_key[key], root, schema)
+            key = (*key, tag)
+        place = root.nearest(key).place
+        yield (place.source, place.line), place.fault(_as_typed(key, root), cause, fix)
+
+
+def _keys_of_no_section(
+    failure: _Failure, root: Node, schema: shapes.SectionType
+) -> Iterator[tuple[tuple[str, int], Fault]]:
+    """Without a valid tag pydantic looks no further, but some keys are wrong under any tag."""
+    known = list({k: None for s in shapes.sections(failure.annotation) for k in shapes.fields(s)})
+    node = root.nearest(failure.key)
+    for name, child in list(node.value.items())[:_EXAMINED] if isinstance(node.value, dict) else ():
+        if name not in known:
+            fix = wording.nearest(name, known, "keys here")
+            place = child.place
+            yield (place.source, place.line), place.fault((*failure.key, name), "Unknown key.", fix)
+
+
+def _is_mismatch(failure: _Failure) -> bool:
+    """Whether the value is of another kind altogether, as it is for most members of a union."""
+    kind = failure.error["type"]
+    return kind.endswith(("_type", "_parsing")) or kind == "literal_error"
+
+
+def _as_typed(key: Key, root: Node) -> Key:
+    """Without the index of a list that was typed as its one item."""
+    parent = root.at(key[:-1])
+    return key[:-1] if key and key[-1] == 0 and parent and not parent.child(0) else key
+
+
+def _told(failure: _Failure, root: Node, schema: shapes.SectionType) -> tuple[str, str]:
+    error, key, annotation, section = failure
+    kind = error["type"]
+    node = root.at(key)
+    value = node.plain() if node and error["loc"][-1:] != ("[key]",) else error["input"]
+    if kind == "extra_forbidden" and section:
+        return wording.unknown_key(str(key[-1]), section, schema, key[:-1])
+    if kind == "missing":
+        return "This key is required.", "Add it."
+    candidates = shapes.sections(annotation)
+    tag = shapes.tag_key(candidates)
+    if tag and kind.startswith("union_tag"):
+        tags = [option for c in candidates for option in shapes.options(shapes.fields(c)[tag])]
+        if isinstance(value, dict) and value.get(tag) is not None:
+            return wording.unknown_option(value[tag], tags)
+        return "This key is required.", f"The options are {listed(tags)}."
+    return wording.wrong_value(error, value, annotation)

@@ -1,0 +1,136 @@
+"""One validation failure as a cause and a fix, in plain words."""
+
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any, get_origin
+
+from gmm_cli.core.errors import listed, suggest
+from gmm_cli.spec.loading import shapes
+from gmm_cli.spec.loading.tree import shortened
+
+COMPOSING_KEYS = ("extends", "models", "sweep", "match")
+_KINDS = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+    list: "a list",
+    tuple: "a list",
+    dict: "'key: value' pairs",
+}
+_BOUNDS = {
+    "greater_than": ("gt", "above"),
+    "greater_than_equal": ("ge", "at least"),
+    "less_than": ("lt", "below"),
+    "less_than_equal": ("le", "at most"),
+}
+# Words from other tools and from habit, which no spelling distance would find.
+_SYNONYMS = {
+    "dependent": ("y", "depvar", "outcome", "response", "target", "lhs"),
+    "regressors": ("x", "independent", "covariates", "predictors", "controls", "exogenous"),
+    "exogenous": ("x", "regressors", "controls", "covariates", "exog"),
+    "endogenous": ("endog",),
+    "instruments": ("z", "iv", "ivs"),
+    "constant": ("intercept", "const"),
+    "template": ("type", "kind"),
+    "path": ("file", "filename", "source"),
+    "where": ("filter", "subset", "if", "sample"),
+    "entity": ("id", "panel", "unit", "group"),
+    "time": ("date", "year", "period"),
+    "absorb": ("fe", "fixed_effects"),
+    "covariance": ("vce", "vcov", "cov", "se", "errors"),
+    "weighting": ("estimator", "wmatrix", "method"),
+    "scheme": ("type", "method", "estimator"),
+    "center": ("centre", "centred"),
+    "robust": ("hc0", "white", "heteroskedastic", "mds"),
+    "iid": ("unadjusted", "homoskedastic", "classical"),
+    "hac": ("newey_west", "kernel"),
+    "quadratic_spectral": ("qs",),
+    "arellano_bond": ("ab", "panel", "dynamic_panel", "blundell_bond"),
+    "iv": ("2sls", "tsls", "linear_iv"),
+}
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, dict | list):
+        return _KINDS[type(value)]
+    if value is None or isinstance(value, bool):
+        return {None: "nothing", True: "true", False: "false"}[value]
+    return f"'{shortened(str(value))}'"
+
+
+def nearest(word: str, choices: Sequence[str], kind: str) -> str:
+    meant = (choice for choice in choices if word.casefold() in _SYNONYMS.get(choice, ()))
+    return suggest(next(meant, word), choices, kind)
+
+
+def unknown_key(
+    name: str, section: shapes.SectionType, root: shapes.SectionType, parent: tuple[Any, ...]
+) -> tuple[str, str]:
+    own = [*shapes.fields(section), *(() if parent else COMPOSING_KEYS)]
+    if ":" in name:
+        return "Unknown key.", "Put a space after the colon."
+    fix = nearest(name, own, "keys here")
+    very_close = get_close_matches(name.casefold()[:200], own, n=1, cutoff=0.85)
+    homes = [key[:-1] for key in shapes.all_keys(root) if key[-1] == name and key[:-1] != parent]
+    if homes and not very_close and not any(name in _SYNONYMS.get(key, ()) for key in own):
+        home = f"under '{'.'.join(homes[0])}'" if homes[0] else "at the top level, not indented"
+        fix = f"It belongs {home}."
+    if template := shapes.options(shapes.fields(section).get("template")):
+        return f"Unknown key for the template '{template[0]}'.", fix
+    return "Unknown key.", fix
+
+
+def unknown_option(value: Any, choices: Sequence[Any]) -> tuple[str, str]:
+    names = [str(choice) for choice in choices]
+    fix = nearest(str(value), names, "options")
+    if fix.startswith("Did"):
+        fix += f" The options are {listed(names)}."
+    return f"{shown(value).capitalize()[0]}{shown(value)[1:]} is not an option.", fix
+
+
+def wrong_value(error: Mapping[str, Any], value: Any, annotation: Any) -> tuple[str, str]:
+    kind, context = error["type"], error.get("ctx", {})
+    if kind in ("value_error", "assertion_error"):
+        return str(context["error"]), ""
+    if kind in _BOUNDS:
+        name, words = _BOUNDS[kind]
+        bound = context[name]
+        return (
+            f"It must be {words} {int(bound) if bound == int(bound) else bound:,}, not {value}.",
+            "",
+        )
+    if kind == "finite_number" or str(value).lower().lstrip("+-") in (".inf", ".nan"):
+        return "It must be a finite number.", "For no limit, leave the key out."
+    if kind == "string_too_short" or value is None:
+        return "The value is empty.", "Give one, or remove the key."
+    if kind == "too_short":
+        return f"It needs at least {_entries(context['min_length'])}.", ""
+    if kind == "too_long":
+        return f"It takes at most {_entries(context['max_length'])}.", ""
+    return _wrong_kind(value, annotation)
+
+
+def _entries(count: int) -> str:
+    return "one entry" if count == 1 else f"{count} entries"
+
+
+def _wrong_kind(value: Any, annotation: Any) -> tuple[str, str]:
+    choices = shapes.options(annotation)
+    kinds = [
+        dict if shapes.is_section(kind) else get_origin(kind) or kind
+        for kind in shapes.alternatives(annotation)
+    ]
+    expected = list(dict.fromkeys(_KINDS[kind] for kind in kinds if kind in _KINDS))
+    if choices and not isinstance(value, dict | list):
+        cause, fix = unknown_option(value, choices)
+        return cause, f"{fix} Or give {' or '.join(expected)}." if expected else fix
+    expected += [f"one of {listed([str(choice) for choice in choices])}"] if choices else []
+    if not expected:
+        return f"The value, {shown(value)}, is not allowed here.", ""
+    fix = ""
+    if str in kinds:
+        fix = "Give one value; if it is meant as text, put it in quotes."
+    elif isinstance(value, str) and value.replace(",", "", 1).lstrip("-").isdigit():
+        fix = "Write decimals with a point, and no thousands separator."
+    return f"Expected {' or '.join(expected)}, but found {shown(value)}.", fix
