@@ -17,10 +17,14 @@ class DataSpec(Section):
     time: Text | None = Field(None, description="Integers, dates or periods; lags go by it.")
     frequency: int | Text | None = Field(None, description="Overrules the inferred time step.")
     weights: Text | None = Field(None, description="Sampling weights.")
+    date_order: Option[Literal["dmy", "mdy", "ymd"]] | None = Field(
+        None, description="Settles dates such as 01/02/2024 in the time column."
+    )
     na_values: Many[Text] = Field([], description="Further cell values that mean missing.")
     delimiter: str | None = Field(None, description="Overrules the detected delimiter.")
     decimal: Literal[".", ","] | None = Field(None, description="Overrules the decimal mark.")
     encoding: str | None = Field(None, description="Overrules the detected text encoding.")
+    header: int | None = Field(None, ge=1, description="The line or row with the column names.")
     sheet: str | int | None = Field(None, description="A workbook's sheet, by name or number.")
     engine: Option[Literal["auto", "memory", "dask"]] = Field(
         "auto", description="Whether the rows are held in memory or in partitions."

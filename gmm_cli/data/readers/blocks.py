@@ -1,0 +1,84 @@
+"""Cuts the rows of a text file into blocks that can be parsed apart."""
+
+import re
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple
+
+from gmm_cli.data.readers.dialect import Dialect
+from gmm_cli.data.readers.streams import TextFile
+
+BLOCK_BYTES = 2**21
+# The last block is at least this long, so that it holds the whole of any footer.
+END_BYTES = 2**14
+_LINE_END = re.compile(rb"\r\n|\r|\n")
+
+
+class Span(NamedTuple):
+    """Whole rows of a file, by their bytes."""
+
+    start: int
+    stop: int
+    is_end: bool
+
+
+class Block(NamedTuple):
+    data: bytes
+    offset: int
+    is_end: bool
+
+
+def blocks(file: TextFile, dialect: Dialect, span: Span | None = None) -> Iterator[Block]:
+    with file.open() as stream:
+        if span:
+            offset, rest = stream.seek(span.start), b""
+        else:
+            offset, rest = _skip_lines(stream, dialect.header_lines)
+        while True:
+            # Growing with the rest keeps the search for a quote that never closes linear.
+            size = max(BLOCK_BYTES, len(rest))
+            new = stream.read(min(size, span.stop - offset - len(rest)) if span else size)
+            data = rest + new
+            cut = _last_row_end(data, len(data) - END_BYTES, dialect.delimiter.encode())
+            if cut:
+                yield Block(data[:cut], offset, False)
+            offset, rest = offset + cut, data[cut:]
+            if len(new) < size:
+                yield Block(rest, offset, span.is_end if span else True)
+                return
+
+
+def _skip_lines(stream: BinaryIO, count: int) -> tuple[int, bytes]:
+    """Where the next line starts, and what has been read of it and beyond."""
+    data, position = stream.read(END_BYTES), 0
+    while count:
+        end = _LINE_END.search(data, position)
+        if (not end or end.end() == len(data)) and (more := stream.read(len(data))):
+            data += more
+            continue
+        position, count = end.end() if end else len(data), count - 1
+    return position, data[position:]
+
+
+def _last_row_end(data: bytes, limit: int, delimiter: bytes) -> int:
+    """The end of the last line before `limit` that is not within a quoted cell, or 0."""
+    while limit > 0:
+        cut = data.rfind(b"\n", 0, limit) + 1 or data.rfind(b"\r", 0, limit - 1) + 1
+        opening = open_quote(data, cut, delimiter)
+        if opening is None:
+            return cut
+        limit = opening
+    return 0
+
+
+def open_quote(data: bytes, stop: int, delimiter: bytes) -> int | None:
+    """Where the quoted cell starts that is still open at `stop`, if there is one."""
+    last = data.rfind(b'"', 0, stop)
+    if last < 0:
+        return None
+    edge = re.escape(delimiter)
+    if last and data[last - 1] not in b'"\r\n ' + delimiter:
+        return None  # after a letter, a quote closes a cell or is an inch mark
+    # A quote opens a cell only at the cell's start.
+    cells = rb'(?:[^"]++|(?:(?<![^\r\n %b])"(?:[^"]++|"")*+"|(?<=[^\r\n %b])"))*+' % (edge, edge)
+    match = re.compile(cells).match(data, 0, stop)
+    return match.end() if match and match.end() < stop else None

@@ -1,0 +1,200 @@
+"""Columns that a file holds as text, whether of numbers or of words."""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array, Ints, Mask
+from gmm_cli.core.errors import listed
+from gmm_cli.data.readers import numerals
+from gmm_cli.data.readers.columns import (
+    EXACT_INTEGERS,
+    CellError,
+    Column,
+    factorize,
+    quote,
+    relabel,
+)
+from gmm_cli.data.readers.numerals import MISSING_AMONG_NUMBERS, TRUTH, Numeral, Style
+from gmm_cli.data.table import Categories
+
+# Words in fewer than this share of the rows are strays among numbers, not levels.
+STRAY_SHARE = 0.2
+_NA_VALUES = ("data", "na_values")
+_CORRECT = "Correct the cell, or list it under data.na_values if it means missing."
+
+
+class TextColumn(Column):
+    """`codes` index `cells`, which may repeat; -1 is missing. Without codes, a cell is a row."""
+
+    def __init__(
+        self, name: str, cells: Sequence[str], style: Style, codes: Ints | None = None
+    ) -> None:
+        super().__init__(name)
+        self.style = style
+        self.codes = np.arange(len(cells)) if codes is None else codes
+        missing = style.missing
+        self.cells = ["" if cell in missing else cell for cell in map(str.strip, cells)]
+
+    @cached_property
+    def numbers(self) -> Array:
+        values = self._plain if self._plain is not None else self._converted()
+        return self._without_codes(np.append(values, np.nan))[self.codes]
+
+    @cached_property
+    def categories(self) -> Categories:
+        values = self._plain
+        if values is None:
+            if not self._mostly_numbers():
+                return self._words_only()
+            values = self._converted()
+        values = self._without_codes(values)
+        if self._are_identifiers(values):
+            gaps = np.isnan(values).tolist()
+            kept = ["" if gap else cell for cell, gap in zip(self.cells, gaps, strict=True)]
+            return relabel(self.codes, kept)
+        found = factorize(values)
+        return Categories(np.append(found.codes, -1)[self.codes], found.levels)
+
+    @cached_property
+    def text(self) -> Categories:
+        return relabel(self.codes, self.cells)
+
+    def _without_codes(self, values: Array) -> Array:
+        codes = self.style.missing_numbers
+        return np.where(np.isin(values, codes), np.nan, values) if codes else values
+
+    @cached_property
+    def _plain(self) -> Array | None:
+        """The quick way, for cells that need no second look."""
+        decimal = self.style.decimal
+        joined = "".join(self.cells)
+        if not numerals.is_plain(joined, decimal or ".") or (not decimal and "." in joined):
+            return None
+        cells = [cell.replace(",", ".") for cell in self.cells] if decimal == "," else self.cells
+        try:
+            return np.array([float(cell or "nan") for cell in cells], dtype=float)
+        except ValueError:
+            return None
+
+    @cached_property
+    def _decimal(self) -> str | None:
+        if self.style.stated:
+            return self.style.decimal
+        return numerals.shown_decimal(self.cells) or self.style.decimal
+
+    @cached_property
+    def _numerals(self) -> dict[str, Numeral | None]:
+        """Every distinct cell that is not a gap."""
+        decimal = self._decimal or "."
+        return {
+            cell: numerals.parse(cell, decimal)
+            for cell in dict.fromkeys(self.cells)
+            if cell and cell.lower() not in MISSING_AMONG_NUMBERS
+        }
+
+    def _rows_with(self, cells: set[str]) -> Mask:
+        return np.array([*(cell in cells for cell in self.cells), False])[self.codes]
+
+    def _first(self, cells: set[str]) -> tuple[int, str]:
+        row = int(self._rows_with(cells).argmax())
+        return row, quote(self.cells[self.codes[row]])
+
+    def _mostly_numbers(self) -> bool:
+        """Identifiers such as 03783A among 037833 are text, but 'twelve' among numbers is not."""
+        numbers = {cell for cell, numeral in self._numerals.items() if numeral}
+        words = self._numerals.keys() - numbers
+        if not numbers or any(re.fullmatch(r"[\w .+/-]*\d[\w .+/-]*", word) for word in words):
+            return False
+        strays, rest = self._rows_with(words).sum(), self._rows_with(numbers).sum()
+        return bool(strays <= STRAY_SHARE * (strays + rest) or (strays == 1 and rest > 1))
+
+    def _words_only(self) -> Categories:
+        words = [cell for cell, numeral in self._numerals.items() if not numeral]
+        if 0 < len(words) < len(self._numerals):
+            self.notes.remark(
+                f"Column '{self.name}' is read as text, since besides numbers it holds "
+                f"{listed([quote(word) for word in sorted(words)], 3)}."
+            )
+        if "NA" not in self.style.na_values and self._has_two_letter_codes():
+            self.notes.remark(f"In column '{self.name}', a cell NA counts as missing.")
+        return self.text
+
+    def _has_two_letter_codes(self) -> bool:
+        """NA among country codes may be Namibia."""
+        return "" in self.cells and all(len(cell) == 2 for cell in self._numerals)
+
+    def _are_identifiers(self, values: Array) -> bool:
+        """Whether floats would merge 007 with 7, or round a long identifier."""
+        if (np.abs(values[np.isfinite(values)]) >= EXACT_INTEGERS).any():
+            return True
+        if not re.search(r"\n0[0-9]", "\n" + "\n".join(self.cells)):
+            return False
+        known = ~np.isnan(values)
+        spellings = {cell for cell, kept in zip(self.cells, known.tolist(), strict=True) if kept}
+        return len(spellings) > len(np.unique(values[known]))
+
+    def _converted(self) -> Array:
+        found = self._numerals
+        if found and all(cell.lower() in TRUTH for cell in found):
+            self.notes.remark(f"In column '{self.name}', true is read as 1 and false as 0.")
+            return np.array([TRUTH.get(cell.lower(), np.nan) for cell in self.cells])
+        self._refuse_words()
+        numbers = {cell: numeral for cell, numeral in found.items() if numeral}
+        self._refuse_ambiguity(numbers)
+        self._tell(numbers)
+        return np.array([numbers[cell].value if cell in numbers else np.nan for cell in self.cells])
+
+    def _refuse_words(self) -> None:
+        words = {cell for cell, numeral in self._numerals.items() if not numeral}
+        if not words:
+            return
+        row, word = self._first(words)
+        if numerals.is_number(self.cells[self.codes[row]]):
+            raise CellError(
+                row,
+                f"{word} is not a number with the decimal mark '{self._decimal or '.'}'.",
+                "Correct the cell, or set data.decimal.",
+                ("data", "decimal"),
+            )
+        if len(words) == len(self._numerals):
+            fix = f"The column holds text: use factor({self.name}) or compare it with a string."
+            raise CellError(row, f"{word} is not a number.", fix)
+        others = int(self._rows_with(words).sum()) - 1
+        more = f", nor {'is 1 more cell' if others == 1 else f'are {others} more cells'}"
+        raise CellError(row, f"{word} is not a number{more * bool(others)}.", _CORRECT, _NA_VALUES)
+
+    def _refuse_ambiguity(self, numbers: dict[str, Numeral]) -> None:
+        if not self._decimal and (marked := {c for c in numbers if "." in c or "," in c}):
+            row, cell = self._first(marked)
+            raise CellError(
+                row,
+                f"the mark in {cell} may separate decimals or thousands.",
+                "Set data.decimal to '.' or ','.",
+                ("data", "decimal"),
+            )
+        by_unit: dict[str, set[str]] = {}
+        for cell, numeral in numbers.items():
+            if numeral.value:
+                by_unit.setdefault(numeral.unit, set()).add(cell)
+        if "%" not in by_unit:
+            by_unit.pop("", None)
+        if len(by_unit) > 1:
+            row, cell = self._first(min(by_unit.values(), key=len))
+            cause = f"{cell} is not in the same unit as other cells of the column."
+            raise CellError(row, cause, "Write them all in one unit.")
+
+    def _tell(self, numbers: dict[str, Numeral]) -> None:
+        where = f"In column '{self.name}',"
+        unusual = (
+            (cell, numeral)
+            for cell, numeral in numbers.items()
+            if numeral.unit or numeral.grouped or cell[0] == "(" or "," in cell
+        )
+        for cell, numeral in unusual:
+            self.notes.remark(f"{where} {quote(cell)} is read as {numeral.value:.15g}.")
+            break
+        if gaps := sorted(set(self.cells) - numbers.keys() - {""}):
+            self.notes.remark(f"{where} {listed([quote(gap) for gap in gaps])} counts as missing.")

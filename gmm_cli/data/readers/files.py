@@ -1,0 +1,109 @@
+"""Finds the files that `data.path` names, and fingerprints them."""
+
+import hashlib
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from threading import Thread
+
+from gmm_cli.core.errors import DataError, suggest
+from gmm_cli.data.readers.source import PATH
+from gmm_cli.data.readers.streams import unreadable
+from gmm_cli.spec.data import DataSpec
+
+_DATA_SUFFIX = re.compile(
+    r"(?i)\.(parquet|pq|feather|arrow|ipc|dta|xls[xm]|(csv|tsv|tab|txt|dat)(\.(gz|bz2|xz))?)$"
+)
+
+
+def files_of(spec: DataSpec, folder: Path) -> list[Path]:
+    """The file, or the parts of a glob or folder with part-2 before part-10."""
+    if spec.path is None:
+        raise DataError("The spec names no data.", "Set data.path, or pass --data FILE.", PATH)
+    if re.match(r"[A-Za-z][\w+.-]+://|\\\\", spec.path):
+        cause = "data.path must be a local file, not a URL or a network address."
+        raise DataError(cause, "Download the file and give its path.", PATH)
+    try:
+        return sorted(_find(spec.path, folder), key=_natural_order)
+    except (OSError, ValueError, RuntimeError) as error:
+        reason = error.strerror if isinstance(error, OSError) else "it is not a valid path"
+        raise DataError(f"{label_of(spec)!r} cannot be read: {reason}.", key=PATH) from None
+
+
+def label_of(spec: DataSpec) -> str:
+    return Path(spec.path or "").name or "the data folder"
+
+
+def _find(written: str, folder: Path) -> list[Path]:
+    path = folder / Path(written).expanduser()
+    if "\\" in written and not path.exists():  # a spec written on Windows
+        path = folder / written.replace("\\", "/")
+    if path.is_file():
+        return [path]
+    if path.is_dir():
+        return _in_folder(path)
+    if path.exists():
+        raise DataError(f"{path.name} is not an ordinary file.", "Save the data to one.", PATH)
+    if re.search(r"[*?[]", written):
+        from glob import glob
+
+        pattern = str(Path(written).expanduser())
+        found = [folder / name for name in glob(pattern, root_dir=folder, recursive=True)]  # noqa: PTH207
+        if parts := [part for part in found if part.is_file() and not _is_aside(part.name)]:
+            return parts
+        raise DataError(f"No file matches {path.name}.", "Check data.path.", PATH)
+    near = [file.name for file in path.parent.glob("*") if _DATA_SUFFIX.search(file.name)]
+    fix = suggest(path.name, sorted(near), "data files there")
+    fix = fix or "A path in a spec is relative to the spec."
+    shown = path.name if Path(written).is_absolute() else written
+    raise DataError(f"The data file {shown} does not exist.", fix, PATH)
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    entries = [entry for entry in folder.iterdir() if not _is_aside(entry.name)]
+    if any(entry.is_dir() and "=" in entry.name for entry in entries):
+        raise DataError(
+            f"{folder.name} is split into key=value folders, whose keys are not in the files.",
+            "If no model uses the keys, name the parts with a glob such as data/**/*.parquet.",
+            PATH,
+        )
+    parts = [entry for entry in entries if entry.is_file() and _DATA_SUFFIX.search(entry.name)]
+    if not parts:
+        raise DataError(f"The folder {folder.name} holds no data files.", key=PATH)
+    return parts
+
+
+def _is_aside(name: str) -> bool:
+    """Hidden files, Spark's markers, Excel's locks and a folder's description."""
+    return name.lower().startswith((".", "_success", "_metadata", "_common", "~$", "readme"))
+
+
+def _natural_order(path: Path) -> list[str | int]:
+    pieces = re.split(r"([0-9]+)", str(path))
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
+
+
+def start_hashing(paths: Sequence[Path]) -> Callable[[], str]:
+    """Hashes the files, end to end, while they are parsed. Returns the way to the result."""
+    digest = hashlib.sha256()
+    failures: list[DataError] = []
+
+    def update() -> None:
+        buffer = memoryview(bytearray(2**20))
+        for path in paths:
+            try:
+                with path.open("rb", buffering=0) as stream:
+                    while size := stream.readinto(buffer):
+                        digest.update(buffer[:size])
+            except OSError as error:
+                failures.append(unreadable(path.name, error))
+
+    def result() -> str:
+        thread.join()
+        if failures:
+            raise failures[0]
+        return digest.hexdigest()
+
+    thread = Thread(target=update, daemon=True)
+    thread.start()
+    return result

@@ -1,0 +1,95 @@
+"""Numbers as people write them: 1,234.5, 1.234,5, 12%, $3 and the words for missing."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from string import ascii_lowercase
+
+MISSING = frozenset(
+    {"", ".", "..", "NA", "N/A", "n/a", "n.a.", "N.A.", "<NA>", "#N/A", "#NA", "#NV", "#NULL!"}
+    | {"NaN", "nan", "NAN", "-nan", "NULL", "null", "\\N"}
+    | {f".{letter}" for letter in ascii_lowercase}
+)
+# Among words these may be levels of their own; among numbers they can only be gaps.
+MISSING_AMONG_NUMBERS = frozenset({"na", "n/a", "null", "none", "nan", "-", "–", "—", "--", "..."})
+TRUTH = {"true": 1.0, "false": 0.0}
+
+_NOT_PLAIN = {".": re.compile(r"[^0-9eE+\-.]"), ",": re.compile(r"[^0-9eE+\-,]")}
+_SPACES = " \u00a0\u202f\u2009"
+_CURRENCY = "[$€£¥₹]"
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a file writes numbers. `decimal` is None where nothing in the file shows the mark."""
+
+    decimal: str | None = "."
+    stated: bool = False
+    na_values: tuple[str, ...] = ()
+
+    @property
+    def missing(self) -> frozenset[str]:
+        return MISSING | {value.strip() for value in self.na_values}
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        """A code such as -99 also stands for -99.0."""
+        found = (parse(value.strip(), ".") for value in self.na_values)
+        return [numeral.value for numeral in found if numeral]
+
+
+@dataclass(frozen=True)
+class Numeral:
+    value: float
+    unit: str = ""
+    grouped: bool = False
+
+
+def is_plain(text: str, decimal: str) -> bool:
+    """Whether the text holds nothing but digits, signs, exponents and the decimal mark."""
+    return not _NOT_PLAIN[decimal].search(text)
+
+
+@cache
+def _pattern(decimal: str) -> re.Pattern[str]:
+    groups = f"[{',' if decimal == '.' else '.'}'’{_SPACES}]"
+    gap = f"[{_SPACES}]*"
+    return re.compile(
+        rf"(?P<sign>[-+−–]?)(?:(?P<before>{_CURRENCY}){gap}(?P<late_sign>[-−]?))?"
+        rf"(?P<whole>[0-9]*|[1-9][0-9]{{0,2}}(?P<group>{groups})"
+        r"(?:[0-9]{2,3}(?P=group))*[0-9]{3})"
+        rf"(?:[{decimal}](?P<fraction>[0-9]*))?(?P<exponent>[eE][-+−]?[0-9]+)?"
+        rf"(?:{gap}(?P<after>%|{_CURRENCY}))?"
+    )
+
+
+def parse(cell: str, decimal: str) -> Numeral | None:
+    """The number in a stripped cell, or None if it holds none under this decimal mark."""
+    bracketed = cell[:1] == "(" and cell[-1:] == ")"  # an accountant's minus
+    match = _pattern(decimal).fullmatch(cell[1:-1] if bracketed else cell)
+    if not match:
+        return Numeral(float(cell)) if re.fullmatch("(?ai)[-+]?inf(inity)?", cell) else None
+    whole, fraction, group = match["whole"], match["fraction"] or "", match["group"]
+    signs = [sign for sign in (match["sign"], match["late_sign"], "-" * bracketed) if sign]
+    if not (whole or fraction) or len(signs) > 1:
+        return None
+    digits = whole.replace(group, "") if group else whole
+    value = float(f"{digits}.{fraction}{match['exponent'] or ''}".replace("−", "-"))
+    unit = match["before"] or match["after"] or ""
+    return Numeral(-value if signs and signs != ["+"] else value, unit, bool(group))
+
+
+def is_number(cell: str) -> bool:
+    return bool(parse(cell, ".") or parse(cell, ","))
+
+
+def shown_decimal(cells: Iterable[str]) -> str | None:
+    """The mark that most of the telling cells use: 1,5 tells, and 1,500 does not."""
+    lead = 0
+    for cell in cells:
+        if "." in cell or "," in cell:
+            lead += bool(parse(cell, ".")) - bool(parse(cell, ","))
+            if abs(lead) > 50:
+                break
+    return None if lead == 0 else "." if lead > 0 else ","

@@ -1,0 +1,113 @@
+"""The part that all formats share: names, a cache of columns, and messages with a place."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import DataError, suggest
+from gmm_cli.core.notes import Notes
+from gmm_cli.data.readers.columns import CellError, Column
+from gmm_cli.data.table import Categories, Table
+
+PATH = ("data", "path")
+T = TypeVar("T")
+
+
+class Reader:
+    """One format's way to its columns. `notes` holds what it inferred about the whole file."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self.names: list[str] = []
+        self.notes = Notes()
+
+    def load(self, wanted: Mapping[str, bool]) -> tuple[int, dict[str, Column]]:
+        """The row count and the columns; `wanted` says of each whether it serves as a label."""
+        raise NotImplementedError
+
+    def place(self, row: int) -> str:
+        return f"{self.label}, row {row + 1}"
+
+
+@dataclass
+class ColumnTable:
+    n_rows: int
+    columns: dict[str, Column]
+    reader: Reader
+    notes: Notes
+
+    def numbers(self, name: str) -> Array:
+        return self._view(name, lambda column: column.numbers)
+
+    def categories(self, name: str) -> Categories:
+        return self._view(name, lambda column: column.categories)
+
+    def text(self, name: str) -> Categories:
+        return self._view(name, lambda column: column.text)
+
+    def place(self, row: int) -> str:
+        return self.reader.place(row)
+
+    def _view(self, name: str, view: Callable[[Column], T]) -> T:
+        column = self.columns[name]
+        try:
+            found = view(column)
+        except CellError as error:
+            cause = f"{self.place(error.row)}, column '{name}': {error.cause}"
+            raise DataError(cause, error.fix, error.key) from None
+        self.notes.extend(column.notes)
+        return found
+
+
+@dataclass
+class CachedSource:
+    reader: Reader
+    sha256: Callable[[], str]
+    n_rows: int | None = None
+    columns: dict[tuple[str, bool], Column] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        return self.reader.label
+
+    @property
+    def names(self) -> Sequence[str]:
+        return list(dict.fromkeys(filter(None, self.reader.names)))
+
+    def read(self, names: Collection[str], labels: Collection[str], notes: Notes) -> Table:
+        wanted = {name: name in labels for name in (*names, *labels)}
+        self._check(wanted)
+        new = {name: label for name, label in wanted.items() if (name, label) not in self.columns}
+        if new or self.n_rows is None:
+            self.n_rows, loaded = self.reader.load(new)
+            self.columns.update({(name, new[name]): column for name, column in loaded.items()})
+        notes.extend(self.reader.notes)
+        columns = {name: self.columns[name, label] for name, label in wanted.items()}
+        return ColumnTable(self.n_rows, columns, self.reader, notes)
+
+    def _check(self, names: Collection[str]) -> None:
+        for name in names:
+            count = self.reader.names.count(name)
+            if count == 0:
+                cause = f"{self.label} has no column '{name}'."
+                raise DataError(cause, suggest(name, self.names, "columns"), PATH)
+            if count > 1:
+                cause = f"{self.label} has {count} columns named '{name}'."
+                raise DataError(cause, "Rename all but one.", PATH)
+
+
+def clean_names(header: Sequence[object]) -> list[str]:
+    """Names without padding. An unnamed first column, as R and pandas write it, is `rownames`."""
+    names = [_clean_name(str(name)) for name in header]
+    if names and not names[0] and "rownames" not in names:
+        names[0] = "rownames"
+    return names
+
+
+def _clean_name(name: str) -> str:
+    if not name.isascii():
+        from unicodedata import normalize
+
+        name = normalize("NFC", name).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(name.split())
