@@ -65,7 +65,7 @@ def estimates(result: Result, look: Look) -> Table:
         _estimate_rows(result["parameters"], look) + fixed,
         _estimate_rows(result["derived"], look),
     ]
-    remarks = [*notes.about_terms([result], look), *look.star_notes(), *look.notes]
+    remarks = notes.about_estimates(result, look)
     return Table("", header, [group for group in groups if group], remarks)
 
 

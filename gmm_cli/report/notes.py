@@ -31,6 +31,12 @@ def about_terms(results: Sequence[Result], look: Look) -> list[str]:
     return said
 
 
+def about_estimates(result: Result, look: Look) -> list[str]:
+    """The notes of a table that holds no diagnostic rows."""
+    errors = f"Standard errors {_covariance(result, look)}."
+    return [errors, *about_terms([result], look), *look.star_notes(), *look.notes]
+
+
 def about_models(results: Sequence[Result], look: Look, parentheses: bool) -> list[str]:
     """Each statement is made once, with the numbers of the models that it holds for."""
     errors = "Standard errors (in parentheses)" if parentheses else "Standard errors"
@@ -66,7 +72,7 @@ def _by_model(results: Sequence[Result], say: Callable[[Result], list[str]]) -> 
         for statement in unique(say(result)):
             numbers.setdefault(statement, []).append(number)
     return [
-        statement if len(models) == len(results) else f"{_ranges(models)}: {statement}"
+        statement if len(models) == len(results) else f"{_ranges(models)} {statement}"
         for statement, models in numbers.items()
     ]
 

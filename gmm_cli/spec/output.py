@@ -15,7 +15,7 @@ class OutputSpec(Section):
     """What is written, and how it looks."""
 
     dir: str | None = Field(None, description="Relative to the spec; default ./results.")
-    formats: Many[Option[Format]] = ["json", "text"]
+    formats: Many[Option[Format]] = Field(["json", "text"], description="The files to write.")
     exports: Many[Option[Export]] = Field([], description="Written as NAME.EXPORT.csv.")
     plots: Many[Option[Literal["pdf", "svg", "png"]]] = Field([], description="Plot files.")
     level: float = Field(0.95, gt=0, lt=1, description="Of confidence intervals and sets.")

@@ -1,0 +1,84 @@
+"""Charts as image files that have the same bytes on every run."""
+
+import io
+import textwrap
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from gmm_cli.report.plain import plain
+
+Kind = Literal["pdf", "svg", "png"]
+# Told apart with any kind of colour vision.
+BLUE, ORANGE, GREY = "#0b62a4", "#c75300", "#6b7280"
+PALETTE = (BLUE, ORANGE, "#00866b", "#b0569a", "#1c2128", "#4aa8dd", "#b8920a")
+WIDTH = 6.2
+
+_STYLE: dict[str, Any] = {
+    "text.parse_math": False,
+    "svg.hashsalt": "gmm",
+    "pdf.fonttype": 42,
+    "font.size": 9.5,
+    "figure.titlesize": 11,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 6),
+    "legend.frameon": False,
+    "savefig.dpi": 200,
+}
+_TIMELESS: dict[str, dict[str, None]] = {
+    "pdf": {"CreationDate": None},
+    "svg": {"Date": None},
+    "png": {},
+}
+# matplotlib's settings are global.
+_DRAWING = threading.Lock()
+
+
+class Chart(NamedTuple):
+    """A plot that is yet to be drawn. Sizes are in inches."""
+
+    name: str
+    title: str
+    caption: str
+    draw: Callable[[Figure], None]
+    height: float
+    width: float = WIDTH
+
+
+def image(chart: Chart, kind: Kind) -> bytes:
+    buffer = io.BytesIO()
+    with _DRAWING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(figsize=(chart.width, chart.height), layout="constrained")
+        figure.suptitle(textwrap.fill(short(chart.title, 130), 68))
+        chart.draw(figure)
+        figure.savefig(buffer, format=kind, metadata=_TIMELESS[kind])
+    return buffer.getvalue()
+
+
+def short(text: str, most: int = 32) -> str:
+    """A name that leaves room for the plot. Both its ends are kept, since either may differ."""
+    text = plain(text)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def floats(values: Sequence[Any]) -> NDArray[np.float64]:
+    """Undefined values become NaN, which leaves a gap in a line."""
+    return np.array(values, dtype=float)
+
+
+def name_rows(axes: Axes, names: Sequence[str], most: int = 32) -> None:
+    """Label the rows 0, 1, ... from the top down."""
+    axes.set_yticks(range(len(names)), [short(name, most) for name in names])
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)

@@ -1,0 +1,77 @@
+"""Plots of the objective around the estimate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gmm_cli.core.result import Result
+from gmm_cli.report.look import Look
+from gmm_cli.report.plots.canvas import BLUE, ORANGE, Chart, floats, short
+
+_MOST_PROFILES = 12
+_RISES = (1, 2, 4, 6, 10, 20, 50, 100, 300, 1000, 10000)
+
+
+def estimate_of(result: Result, parameter: str) -> float | None:
+    entry = result["parameters"].get(parameter)
+    return entry["estimate"] if entry else None
+
+
+def mark_plane(axes: Axes, result: Result, parameters: Sequence[str], look: Look) -> None:
+    """Name the axes of a plot over two parameters, and mark their estimate."""
+    point = floats([estimate_of(result, name) for name in parameters])
+    axes.plot(*point, "X", color=ORANGE, markersize=8, label="Estimate")
+    axes.set_xlabel(short(look.label(parameters[0])))
+    axes.set_ylabel(short(look.label(parameters[1])))
+    axes.locator_params(nbins=6)
+
+
+def profiles(result: Result, look: Look) -> list[Chart]:
+    every = [curve for curve in result.get("profiles", []) if not look.hides(curve["parameter"])]
+    curves = every[:_MOST_PROFILES]
+    if not curves:
+        return []
+    across = min(len(curves), 2)
+    down = -(-len(curves) // across)
+
+    def draw(figure: Figure) -> None:
+        for i, curve in enumerate(curves):
+            axes = figure.add_subplot(down, across, i + 1)
+            axes.plot(curve["grid"], floats(curve["values"]), color=BLUE)
+            if (estimate := estimate_of(result, curve["parameter"])) is not None:
+                axes.axvline(estimate, color=ORANGE, linestyle="--", linewidth=1)
+            axes.set_xlabel(short(look.label(curve["parameter"])))
+            axes.set_ylabel("" if i % across else "n × objective")
+            axes.locator_params(nbins=4)
+
+    title = "Objective profiles"
+    if len(curves) < len(every):
+        title += f" (first {len(curves)} of {len(every)})"
+    caption = (
+        "The objective along each parameter, with the others minimised out; the dashed line is "
+        "the estimate. A flat profile or a second dip means that the parameter is poorly identified."
+    )
+    return [Chart("profiles", title, caption, draw, 0.5 + 2.1 * down)]
+
+
+def contour(result: Result, look: Look) -> list[Chart]:
+    surface = result.get("contour")
+    if not surface or not np.isfinite(values := floats(surface["values"]).T).any():
+        return []
+    rise = values - np.nanmin(values)
+    heights = [height for height in _RISES if height < np.nanmax(rise)]
+
+    def draw(figure: Figure) -> None:
+        axes = figure.subplots()
+        levels = heights if len(heights) > 2 else 6
+        lines = axes.contour(*surface["grids"], rise, levels=levels, colors=BLUE, linewidths=0.9)
+        axes.clabel(lines, fmt="%g", fontsize=8)
+        mark_plane(axes, result, surface["parameters"], look)
+
+    caption = (
+        "The cross is the estimate. A long, narrow valley means that the data identify one "
+        "combination of the parameters much better than the other."
+    )
+    return [Chart("contour", "Rise of n × objective above its lowest point", caption, draw, 4.2)]

@@ -1,0 +1,88 @@
+"""HTML that needs no other file and runs no script."""
+
+import html
+from collections.abc import Iterable
+from importlib.resources import files
+
+from gmm_cli.report.plain import plain
+from gmm_cli.report.table import Cell, Figure, Indented, Row, Table
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def write(table: Table) -> str:
+    return document(table.title or "Estimates", [fragment(table)])
+
+
+def document(title: str, body: Iterable[str]) -> str:
+    style = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
+    lines = [
+        "<!DOCTYPE html>",
+        '<html lang="en">',
+        "<head>",
+        '<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        element("title", title),
+        f"<style>\n{style}</style>",
+        "</head>",
+        "<body>",
+        "<main>",
+        *body,
+        "</main>",
+        "</body>",
+        "</html>",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def escape(text: str) -> str:
+    return html.escape(plain(text))
+
+
+def element(tag: str, text: str, kind: str = "") -> str:
+    return (
+        f'<{tag} class="{kind}">{escape(text)}</{tag}>'
+        if kind
+        else f"<{tag}>{escape(text)}</{tag}>"
+    )
+
+
+def fragment(table: Table) -> str:
+    if not table.groups:
+        items = (element("li", note) for note in table.notes)
+        return "\n".join([element("h3", table.title), "<ul>", *items, "</ul>"])
+    starred = any(isinstance(cell, Figure) and cell.stars for row in table.rows for cell in row)
+    kinds = ["centered"] * table.centered + ["starred"] * starred
+    lines = [
+        '<div class="table"><div class="scroll" tabindex="0">',
+        f'<table class="{" ".join(kinds)}">' if kinds else "<table>",
+    ]
+    if table.title:
+        lines.append(element("caption", table.title))
+    if table.header:
+        cells = (
+            f'<th scope="col" class="{"stub" if i < table.stubs else "top"}">{escape(text)}</th>'
+            for i, text in enumerate(table.header)
+        )
+        lines.append(f"<thead><tr>{''.join(cells)}</tr></thead>")
+    for group in table.groups:
+        lines += ["<tbody>", *(_row(row, table.stubs) for row in group), "</tbody>"]
+    lines.append("</table></div>")
+    if table.notes:
+        lines.append(element("p", " ".join(table.notes), "notes"))
+    return "\n".join([*lines, "</div>"])
+
+
+def _row(row: Row, stubs: int) -> str:
+    cells = "".join(_cell(cell, i < stubs) for i, cell in enumerate(row))
+    return f"<tr>{cells}</tr>" if row[0] else f'<tr class="beneath">{cells}</tr>'
+
+
+def _cell(cell: Cell, is_stub: bool) -> str:
+    if isinstance(cell, Figure):
+        return f"<td>{escape(cell.text)}{f'<sup>{cell.stars}</sup>' if cell.stars else ''}</td>"
+    if not (is_stub and cell):
+        return element("td", cell)
+    kind = "stub indented" if isinstance(cell, Indented) else "stub"
+    return f'<th scope="row" class="{kind}">{escape(cell)}</th>'

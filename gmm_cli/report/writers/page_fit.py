@@ -1,0 +1,25 @@
+"""Fit a table to a printed page, whose width is reckoned in characters."""
+
+from gmm_cli.report.table import Table, panels, select, text_of
+
+LONGEST_STUB = 30
+LONGEST_HEADING = 13
+_GAP = 2
+
+
+def column_widths(table: Table) -> list[int]:
+    """Long labels and headings wrap at spaces, and numbers never do."""
+    widths = []
+    for i in range(table.n_columns):
+        cells = [text_of(row[i]) for row in table.rows]
+        heading = table.header[i] if table.header else ""
+        words = [word for text in (heading, *cells) for word in text.split()]
+        body = max(map(len, cells), default=0)
+        if i < table.stubs:
+            body = min(body, LONGEST_STUB)
+        widths.append(_GAP + max(body, min(len(heading), LONGEST_HEADING), *map(len, words)))
+    return widths
+
+
+def page_panels(table: Table, page: int) -> list[Table]:
+    return [select(table, columns) for columns in panels(table, column_widths(table), page)]
