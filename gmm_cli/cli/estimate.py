@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @with_settings
 def estimate(specs: Specs, settings: Settings) -> int:
-    """Estimate, print the table, and write the result into results/.
+    """Estimate, print the table, and write the results.
 
     \b
     Examples:

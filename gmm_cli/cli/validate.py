@@ -8,9 +8,9 @@ from gmm_cli.workflows.settings import Settings
 
 @with_settings
 def validate(specs: Specs, settings: Settings) -> int:
-    """Check spec and data, and show the sample, parameters and moments.
+    """Check spec and data without estimating.
 
-    Nothing is estimated.
+    Shows the sample, the parameters and the moments.
 
     \b
     Examples:

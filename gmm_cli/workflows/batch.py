@@ -3,8 +3,8 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import redirect_stdout
-from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from dataclasses import replace
+from typing import Generic, NamedTuple, TypeVar
 
 from gmm_cli.core.errors import EstimationError
 from gmm_cli.pipeline.context import Context
@@ -12,6 +12,7 @@ from gmm_cli.spec.loading.load import LoadedSpec
 from gmm_cli.workflows.failures import Failure, failure_of
 from gmm_cli.workflows.scheduling import choose_workers
 from gmm_cli.workflows.settings import Settings
+from gmm_cli.workflows.sharing import Wave, read_ahead, waves
 
 Made = TypeVar("Made")
 Task = Callable[[LoadedSpec, Context], Made]
@@ -22,31 +23,58 @@ def run_models(
 ) -> Iterator[Made | Failure]:
     """Yield each model's outcome, in the order of `models`."""
     context = Context(allow_python=settings.allow_python, allow_scheduler=settings.allow_scheduler)
-    specs = [model.spec for model in models]
     if len(models) == 1:
         # A lone model gets the workers for its own draws.
-        with choose_workers(settings, specs) as workers:
+        with choose_workers(settings, [models[0].spec]) as workers:
             context = replace(context, workers=workers, show_progress=not settings.quiet)
-            outcome = _Guarded(task, context)(models[0])
+            outcome = _Runner(task, context)(_Job(models[0], shares_data=False))
         yield outcome
         return
-    with choose_workers(settings, specs, stand_in=_lost) as workers:
-        yield from workers.map(_Guarded(task, context), models, "Models")
+    early: dict[int, Made | Failure] = {}
+    due = 0
+    for wave in waves(models):
+        outcomes = _run_wave(task, models, wave, context, settings)
+        for position, outcome in zip(wave.positions, outcomes, strict=True):
+            early[position] = outcome
+            while due in early:
+                yield early.pop(due)
+                due += 1
 
 
-@dataclass(frozen=True)
-class _Guarded(Generic[Made]):
-    task: Task[Made]
-    context: Context
+def _run_wave(
+    task: Task[Made], models: Sequence[LoadedSpec], wave: Wave, context: Context, settings: Settings
+) -> Iterator[Made | Failure]:
+    jobs = [_Job(models[position], position in wave.sharing) for position in wave.positions]
+    specs = [job.model.spec for job in jobs]
+    opened = read_ahead([job.model for job in jobs if job.shares_data])
+    with choose_workers(settings, specs, heavy=wave.heavy, stand_in=_lost) as workers:
+        yield from workers.map(_Runner(task, replace(context, opened=opened)), jobs, "Models")
 
-    def __call__(self, model: LoadedSpec) -> Made | Failure:
+
+class _Job(NamedTuple):
+    model: LoadedSpec
+    shares_data: bool
+
+
+class _Runner(Generic[Made]):
+    def __init__(self, task: Task[Made], context: Context) -> None:
+        self._task, self._context = task, context
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A worker that is not a fork reads the files itself."""
+        return _Runner, (self._task, replace(self._context, opened={}))
+
+    def __call__(self, job: _Job) -> Made | Failure:
+        opened = self._context.opened if job.shares_data else {}
         try:
             # Whatever a user's own code prints must not end up in the JSON.
             with redirect_stdout(sys.stderr):
-                return self.task(model, replace(self.context, folder=model.folder))
+                return self._task(
+                    job.model, replace(self._context, folder=job.model.folder, opened=opened)
+                )
         except Exception as error:
-            return failure_of(error, model)
+            return failure_of(error, job.model)
 
 
-def _lost(model: LoadedSpec, cause: str) -> Failure:
-    return failure_of(EstimationError(cause), model)
+def _lost(job: _Job, cause: str) -> Failure:
+    return failure_of(EstimationError(cause), job.model)

@@ -21,7 +21,7 @@ class Destination:
         """`others` are inputs of the run that no model names."""
         self._out = out
         self._inputs = _identities({*others, *(p for m in models for p in input_files(m))})
-        self._stored = _identities({expected_file(m.path) for m in models if m.path})
+        self._stored = _identities({expected_file(m.path) for m in models})
         self._own_stems = {_folded(file_stem(model.spec.name)) for model in models}
         self._stems: set[tuple[Path, str]] = set()
         self._written: set[tuple[Path, str]] = set()

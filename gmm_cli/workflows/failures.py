@@ -42,7 +42,7 @@ def located(error: GmmError, model: "LoadedSpec") -> GmmError:
 
 def _place(key: Key, model: "LoadedSpec") -> str:
     if not key:
-        return str(model.path or model.spec.name)
+        return model.locate(()).rpartition(":")[0] or model.locate(())
     path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key)
     return f"{model.locate(key)}: {path.removeprefix('.')}"
 

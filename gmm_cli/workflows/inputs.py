@@ -6,6 +6,7 @@ from pathlib import Path
 from gmm_cli.core.errors import GmmError
 from gmm_cli.data.readers.open import files_of
 from gmm_cli.spec.loading.load import LoadedSpec
+from gmm_cli.spec.loading.tree import Node
 
 
 def data_files(model: LoadedSpec) -> tuple[Path, ...]:
@@ -22,10 +23,16 @@ def expected_file(spec: Path) -> Path:
 
 def input_files(model: LoadedSpec) -> Iterator[Path]:
     spec = model.spec
-    if model.path is not None:
-        yield model.path
+    yield model.path
+    yield from (folder / Path(name).name for name, folder in _sources(model.document.root))
     yield from data_files(model)
     if weight := getattr(spec.weighting.initial, "file", None):
         yield model.folder / weight
     if function := getattr(spec.model, "python", None):
         yield model.folder / function.rpartition(":")[0]
+
+
+def _sources(node: Node) -> set[tuple[str, Path]]:
+    """The files that the values come from, and so those that the spec extends."""
+    children = node.value.values() if isinstance(node.value, dict) else ()
+    return {(node.place.source, node.place.folder)}.union(*map(_sources, children))
