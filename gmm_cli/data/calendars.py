@@ -58,12 +58,11 @@ def _natural_unit(days: Ints, months: Ints, seconds: Ints, column: str, *, stric
         return "second"
     distinct = np.unique(days)
     gaps = np.diff(distinct)
-    if len(gaps) > 2 and np.gcd.reduce(gaps) % 7 == 0 and np.median(gaps) <= 28:
-        if not _is_distinct(months, days) or len(set(gaps)) == 1:
-            return "day"
+    if len(gaps) > 2 and (gaps == 28).all():  # every four weeks, even if once in each month
+        return "day"
     if _is_distinct(months, days):
         return "month"
-    if np.gcd.reduce(gaps) == gaps.min() > 1:
+    if np.gcd.reduce(gaps) > 1:
         return "day"
     if _is_distinct(days // 7, days) and 6 <= np.median(gaps) <= 8:
         return "calendar week"

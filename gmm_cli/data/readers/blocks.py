@@ -27,7 +27,20 @@ class Block(NamedTuple):
     is_end: bool
 
 
-def blocks(file: TextFile, dialect: Dialect, span: Span | None = None) -> Iterator[Block]:
+def spans(file: TextFile, dialect: Dialect, target_bytes: int) -> list[Span]:
+    """Takes one pass over the bytes, since only that shows which line ends are within quotes."""
+    found: list[Span] = []
+    for block in blocks(file, dialect, largest=target_bytes):
+        start, stop = block.offset, block.offset + len(block.data)
+        if found and (block.is_end or stop - found[-1].start <= target_bytes):
+            start = found.pop().start
+        found.append(Span(start, stop, block.is_end))
+    return found
+
+
+def blocks(
+    file: TextFile, dialect: Dialect, span: Span | None = None, largest: int = BLOCK_BYTES
+) -> Iterator[Block]:
     with file.open() as stream:
         if span:
             offset, rest = stream.seek(span.start), b""
@@ -35,7 +48,7 @@ def blocks(file: TextFile, dialect: Dialect, span: Span | None = None) -> Iterat
             offset, rest = _skip_lines(stream, dialect.header_lines)
         while True:
             # Growing with the rest keeps the search for a quote that never closes linear.
-            size = max(BLOCK_BYTES, len(rest))
+            size = max(min(BLOCK_BYTES, largest), 1, len(rest) - 2 * END_BYTES)
             new = stream.read(min(size, span.stop - offset - len(rest)) if span else size)
             data = rest + new
             cut = _last_row_end(data, len(data) - END_BYTES, dialect.delimiter.encode())

@@ -36,16 +36,17 @@ class TextColumn(Column):
         self.style = style
         self.codes = np.arange(len(cells)) if codes is None else codes
         missing = style.missing
+        self.loses_na = "NA" in missing and "NA" not in style.na_values and "NA" in cells
         self.cells = ["" if cell in missing else cell for cell in map(str.strip, cells)]
 
     @cached_property
     def numbers(self) -> Array:
-        values = self._plain if self._plain is not None else self._converted()
+        values = self.plain if self.plain is not None else self._converted()
         return self._without_codes(np.append(values, np.nan))[self.codes]
 
     @cached_property
     def categories(self) -> Categories:
-        values = self._plain
+        values = self.plain
         if values is None:
             if not self._mostly_numbers():
                 return self._words_only()
@@ -67,7 +68,7 @@ class TextColumn(Column):
         return np.where(np.isin(values, codes), np.nan, values) if codes else values
 
     @cached_property
-    def _plain(self) -> Array | None:
+    def plain(self) -> Array | None:
         """The quick way, for cells that need no second look."""
         decimal = self.style.decimal
         joined = "".join(self.cells)
@@ -118,13 +119,9 @@ class TextColumn(Column):
                 f"Column '{self.name}' is read as text, since besides numbers it holds "
                 f"{listed([quote(word) for word in sorted(words)], 3)}."
             )
-        if "NA" not in self.style.na_values and self._has_two_letter_codes():
+        if self.loses_na and all(len(cell) == 2 for cell in self._numerals):  # Namibia, perhaps
             self.notes.remark(f"In column '{self.name}', a cell NA counts as missing.")
         return self.text
-
-    def _has_two_letter_codes(self) -> bool:
-        """NA among country codes may be Namibia."""
-        return "" in self.cells and all(len(cell) == 2 for cell in self._numerals)
 
     def _are_identifiers(self, values: Array) -> bool:
         """Whether floats would merge 007 with 7, or round a long identifier."""

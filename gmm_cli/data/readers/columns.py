@@ -1,6 +1,7 @@
 """Columns that a file holds as numbers, dates or labelled codes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from datetime import date, datetime, time
 from functools import cached_property
 from typing import Any
 
@@ -71,6 +72,23 @@ class NumberColumn(Column):
         return relabel(found.codes, words)
 
 
+class DateColumn(NumberColumn):
+    """Stata's dates: counts in arithmetic, and `spelling` of them as levels."""
+
+    def __init__(self, name: str, counts: NDArray[Any], spelling: Callable[[float], str]) -> None:
+        super().__init__(name, counts)
+        self.spelling = spelling
+
+    @cached_property
+    def categories(self) -> Categories:
+        found = factorize(self.numbers)
+        return relabel(found.codes, list(map(self.spelling, found.levels.tolist())))
+
+    @cached_property
+    def text(self) -> Categories:
+        return self.categories
+
+
 def factorize(values: Array) -> Categories:
     """Sorted levels of floats; NaN is missing."""
     levels, codes = np.unique(values, return_inverse=True)
@@ -91,6 +109,13 @@ def relabel(codes: Ints, words: Sequence[str]) -> Categories:
 def spell(number: float) -> str:
     """The shortest text for a number: 7, not 7.0."""
     return repr(number).removesuffix(".0")
+
+
+def spell_date(moment: date) -> str:
+    """ISO, without a clock that shows midnight."""
+    if isinstance(moment, datetime):
+        return moment.isoformat(" ") if moment.time() != time() else moment.date().isoformat()
+    return moment.isoformat()
 
 
 def quote(cell: str) -> str:

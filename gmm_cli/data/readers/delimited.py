@@ -1,10 +1,10 @@
 """CSV and its kin. A small file is parsed here, which is quicker than importing Arrow."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 from gmm_cli.core.notes import Notes
-from gmm_cli.data.readers.blocks import Block, Span, blocks
+from gmm_cli.data.readers.blocks import Block, Span, blocks, spans
 from gmm_cli.data.readers.cells import TextColumn
 from gmm_cli.data.readers.columns import Column
 from gmm_cli.data.readers.dialect import Dialect, LineError
@@ -18,10 +18,13 @@ SMALL_BYTES = 2**21
 class DelimitedReader(Reader):
     """Reads the whole file, or only the lines in `span`."""
 
-    def __init__(self, file: TextFile, dialect: Dialect, span: Span | None = None) -> None:
+    def __init__(
+        self, file: TextFile, dialect: Dialect, notes: Notes, span: Span | None = None
+    ) -> None:
         super().__init__(file.label)
         self.file, self.dialect, self.span = file, dialect, span
         self.names = list(dialect.names)
+        self.notes.extend(notes)
         self.block_rows: list[int] = []
 
     @property
@@ -48,6 +51,12 @@ class DelimitedReader(Reader):
         self.block_rows = [len(rows) for rows in parsed]
         columns = zip(*(row.cells for rows in parsed for row in rows), strict=True)
         return list(columns) or [()] * len(self.names)
+
+    def pieces(self, target_bytes: int) -> Sequence[Reader]:
+        if not self.file.is_seekable or self.size <= target_bytes:
+            return [self]
+        cuts = spans(self.file, self.dialect, target_bytes)
+        return [DelimitedReader(self.file, self.dialect, self.notes, span) for span in cuts]
 
     def blocks(self) -> Iterator[Block]:
         return blocks(self.file, self.dialect, self.span)

@@ -12,7 +12,7 @@ MISSING = frozenset(
     | {f".{letter}" for letter in ascii_lowercase}
 )
 # Among words these may be levels of their own; among numbers they can only be gaps.
-MISSING_AMONG_NUMBERS = frozenset({"na", "n/a", "null", "none", "nan", "-", "–", "—", "--", "..."})
+MISSING_AMONG_NUMBERS = {word.lower() for word in MISSING} | {"none", "-", "–", "—", "--", "..."}
 TRUTH = {"true": 1.0, "false": 0.0}
 
 _NOT_PLAIN = {".": re.compile(r"[^0-9eE+\-.]"), ",": re.compile(r"[^0-9eE+\-,]")}
@@ -22,15 +22,20 @@ _CURRENCY = "[$€£¥₹]"
 
 @dataclass(frozen=True)
 class Style:
-    """How a file writes numbers. `decimal` is None where nothing in the file shows the mark."""
+    """How a file writes numbers. `decimal` is None where nothing in the file shows the mark.
+
+    A format that `has_nulls` needs no words for missing, so its text NA is Namibia.
+    """
 
     decimal: str | None = "."
     stated: bool = False
     na_values: tuple[str, ...] = ()
+    has_nulls: bool = False
 
     @property
     def missing(self) -> frozenset[str]:
-        return MISSING | {value.strip() for value in self.na_values}
+        stated = frozenset({"", *(value.strip() for value in self.na_values)})
+        return stated if self.has_nulls else stated | MISSING
 
     @property
     def missing_numbers(self) -> list[float]:

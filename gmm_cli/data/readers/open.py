@@ -42,18 +42,20 @@ def open_source(spec: DataSpec, folder: Path, opened: dict[Any, Any]) -> Source:
     options = tuple(getattr(spec, key) for key in _READING_KEYS)
     key = (tuple(path.resolve() for path in paths), label_of(spec), options, tuple(spec.na_values))
     if key not in opened:
-        readers = [open_reader(path, spec) for path in paths]
-        reader = readers[0]
-        if len(readers) > 1:
-            from gmm_cli.data.readers.stacked import StackedReader
-
-            reader = StackedReader(label_of(spec), readers)
-        opened[key] = CachedSource(reader, start_hashing(paths))
+        opened[key] = CachedSource(open_reader(paths, spec), start_hashing(paths))
     source: Source = opened[key]
     return source
 
 
-def open_reader(path: Path, spec: DataSpec) -> Reader:
+def open_reader(paths: list[Path], spec: DataSpec) -> Reader:
+    if len(paths) == 1:
+        return _open_file(paths[0], spec)
+    from gmm_cli.data.readers.stacked import StackedReader
+
+    return StackedReader(label_of(spec), [_open_file(path, spec) for path in paths])
+
+
+def _open_file(path: Path, spec: DataSpec) -> Reader:
     kind = _format_of(path)
     for key in _READING_KEYS:
         if getattr(spec, key) is not None and key not in _KEYS_OF.get(kind, ()):
@@ -62,9 +64,7 @@ def open_reader(path: Path, spec: DataSpec) -> Reader:
     if kind == "text":
         notes = Notes()
         file = text_file(path, path.name, spec.encoding)
-        reader = DelimitedReader(file, sniff(file, spec, notes))
-        reader.notes = notes
-        return reader
+        return DelimitedReader(file, sniff(file, spec, notes), notes)
     if kind == "Excel":
         from gmm_cli.data.readers.workbook import WorkbookReader
 

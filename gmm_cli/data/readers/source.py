@@ -26,6 +26,10 @@ class Reader:
         """The row count and the columns; `wanted` says of each whether it serves as a label."""
         raise NotImplementedError
 
+    def pieces(self, target_bytes: int) -> "Sequence[Reader]":
+        """Readers of consecutive rows, each of about this size if the format can be cut."""
+        return [self]
+
     def place(self, row: int) -> str:
         return f"{self.label}, row {row + 1}"
 

@@ -1,0 +1,129 @@
+"""Parquet and Feather."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import copy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from gmm_cli.data.readers.buffers import codes_and_cells, copy_into
+from gmm_cli.data.readers.cells import TextColumn
+from gmm_cli.data.readers.columns import EXACT_INTEGERS, Column, NumberColumn
+from gmm_cli.data.readers.frame import from_series, typed_style
+from gmm_cli.data.readers.numerals import Style
+from gmm_cli.data.readers.source import Reader, clean_names
+from gmm_cli.data.readers.streams import unreadable
+from gmm_cli.spec.data import DataSpec
+
+
+class _ArrowReader(Reader):
+    def __init__(self, path: Path, spec: DataSpec) -> None:
+        super().__init__(path.name)
+        self.path, self.style = path, typed_style(spec.na_values)
+        with self._opened() as file:
+            self.stored = self._stored_names(file)
+        self.names = clean_names(self.stored)
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        try:
+            with pa.OSFile(str(self.path)) as file:
+                yield file
+        except (pa.ArrowException, OSError, ValueError) as error:
+            raise unreadable(self.label, error) from None
+
+    def _stored_names(self, file: Any) -> list[str]:
+        raise NotImplementedError
+
+    def _read(self, file: Any, positions: list[int]) -> Any:
+        raise NotImplementedError
+
+    def load(self, wanted: Mapping[str, bool]) -> tuple[int, dict[str, Column]]:
+        columns = {}
+        with self._opened() as file:
+            n_rows = 0 if wanted else self._read(file, [0]).num_rows
+            for name in wanted:  # one at a time, so that Arrow never holds a second copy of all
+                table = self._read(file, [self.names.index(name)])
+                n_rows, columns[name] = table.num_rows, _from_arrow(name, table, self.style)
+        pa.default_memory_pool().release_unused()
+        return n_rows, columns
+
+
+class FeatherReader(_ArrowReader):
+    def _stored_names(self, file: Any) -> list[str]:
+        return list(pa.ipc.open_file(file).schema.names)
+
+    def _read(self, file: Any, positions: list[int]) -> Any:
+        options = pa.ipc.IpcReadOptions(included_fields=positions)
+        return pa.ipc.open_file(file, options=options).read_all()
+
+
+class ParquetReader(_ArrowReader):
+    """Reads the whole file, or only the row groups in `groups`."""
+
+    groups: range | None = None
+    rows_before = 0
+
+    def _stored_names(self, file: Any) -> list[str]:
+        return list(_parquet(file).schema_arrow.names)
+
+    def _read(self, file: Any, positions: list[int]) -> Any:
+        parquet, names = _parquet(file), [self.stored[position] for position in positions]
+        if self.groups is None:
+            return parquet.read(names)
+        return parquet.read_row_groups(self.groups, names)
+
+    def pieces(self, target_bytes: int) -> Sequence[Reader]:
+        with self._opened() as file:
+            metadata = _parquet(file).metadata
+        pieces: list[ParquetReader] = []
+        first = size = rows = 0
+        for index in range(metadata.num_row_groups):
+            group = metadata.row_group(index)
+            # Encoded columns can be far smaller than the floats they become.
+            group_bytes = max(group.total_byte_size, 8 * group.num_rows * group.num_columns)
+            if not pieces or size + group_bytes > target_bytes:
+                pieces.append(copy(self))
+                first, size, pieces[-1].rows_before = index, 0, rows
+            pieces[-1].groups = range(first, index + 1)
+            size, rows = size + group_bytes, rows + group.num_rows
+        return pieces or [self]
+
+    def place(self, row: int) -> str:
+        return super().place(self.rows_before + row)
+
+
+def _parquet(file: Any) -> Any:
+    from pyarrow.parquet import ParquetFile
+
+    return ParquetFile(file)
+
+
+def _from_arrow(name: str, table: Any, style: Style) -> Column:
+    """Plain numbers and text directly, and every other type as pandas understands it."""
+    column, kind = table.column(0), table.field(0).type
+    metadata = table.field(0).metadata or {}
+    if metadata.get(b"ARROW:extension:name") == b"pandas.period":
+        from pandas import PeriodIndex
+
+        frequency = json.loads(metadata[b"ARROW:extension:metadata"])["freq"]
+        ordinals = column.fill_null(np.iinfo(np.int64).min).to_numpy()
+        return from_series(name, PeriodIndex.from_ordinals(ordinals, freq=frequency), style)
+    is_float = pa.types.is_floating(kind)
+    if is_float or pa.types.is_integer(kind):
+        values = np.empty(len(column))
+        letter = "f" if is_float else "i" if pa.types.is_signed_integer(kind) else "u"
+        copy_into(values, column, f"{letter}{kind.bit_width // 8}", np.nan)
+        if is_float or not (np.abs(values) >= EXACT_INTEGERS).any():
+            return NumberColumn(name, values, style.missing_numbers)
+        column = column.cast(pa.string())
+    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+        codes, cells = codes_and_cells(column.cast(pa.large_binary()).dictionary_encode())
+        return TextColumn(name, cells, style, codes)
+    if pa.types.is_boolean(kind):
+        column = column.cast(pa.float64())
+    return from_series(name, column.to_pandas(), style)

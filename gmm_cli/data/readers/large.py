@@ -1,0 +1,167 @@
+"""Parses a large text file with Arrow, block by block, straight into one array per column.
+
+A block that is not clean goes through the same row parser as a small file first.
+"""
+
+import csv
+import io
+import os
+import re
+from collections import deque
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv as arrow_csv
+
+from gmm_cli.data.readers.blocks import Block
+from gmm_cli.data.readers.buffers import codes_and_cells, copy_into
+from gmm_cli.data.readers.cells import TextColumn
+from gmm_cli.data.readers.columns import Column, NumberColumn
+from gmm_cli.data.readers.streams import unreadable
+
+if TYPE_CHECKING:
+    from gmm_cli.data.readers.delimited import DelimitedReader
+
+MOST_THREADS = 8
+_TEXT = pa.dictionary(pa.int32(), pa.binary())
+# Where the file has not shown its decimal mark, any mark must fail and get a second look.
+_NO_MARK = "\x01"
+
+
+class _NotPlainError(Exception):
+    """These columns turned out to hold more than plain numbers."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+
+
+def load_large(
+    reader: "DelimitedReader", wanted: Mapping[str, bool]
+) -> tuple[list[int], dict[str, Column]]:
+    """The number of rows in each block, and the columns."""
+    as_text = {reader.names.index(name): is_label for name, is_label in wanted.items()}
+    while True:
+        try:
+            counts, columns = _collect(_Parser(reader, as_text or {0: True}))
+            return counts, {name: columns[name] for name in wanted}
+        except _NotPlainError as error:
+            as_text |= {reader.names.index(name): True for name in error.names}
+        finally:
+            pa.default_memory_pool().release_unused()
+            pa.system_memory_pool().release_unused()
+
+
+def _collect(parser: "_Parser") -> tuple[list[int], dict[str, Column]]:
+    reader, style = parser.reader, parser.reader.dialect.style
+    floats = {index: np.empty(0) for index, is_text in parser.as_text.items() if not is_text}
+    texts: dict[int, list[Any]] = {index: [] for index in parser.as_text if index not in floats}
+    counts: list[int] = []
+    filled = capacity = 0
+    for table, size in parser.tables():
+        stop = filled + table.num_rows
+        if stop > capacity:
+            # Room that is never written to takes up no memory.
+            capacity = 2 * stop if filled else int(stop * (1 + 1.25 * reader.size / size))
+            for index, old in floats.items():
+                floats[index] = np.empty(capacity)
+                floats[index][:filled] = old[:filled]
+        for index, values in floats.items():
+            copy_into(values[filled:stop], table.column(str(index)), np.float64, np.nan)
+        for index, chunks in texts.items():
+            chunks.extend(table.column(str(index)).chunks)
+        counts.append(table.num_rows)
+        filled = stop
+    columns: list[Column] = []
+    for index, values in floats.items():
+        values.resize(filled, refcheck=False)
+        columns.append(NumberColumn(reader.names[index], values, style.missing_numbers))
+    for index, chunks in texts.items():
+        codes, cells = codes_and_cells(pa.chunked_array(chunks, _TEXT))
+        columns.append(TextColumn(reader.names[index], cells, style, codes))
+    return counts, {column.name: column for column in columns}
+
+
+class _Parser:
+    """`as_text` says, for the position of each wanted column, whether to keep its text."""
+
+    def __init__(self, reader: "DelimitedReader", as_text: Mapping[int, bool]) -> None:
+        self.reader, self.as_text = reader, as_text
+        dialect = reader.dialect
+        mark = dialect.delimiter
+        self.is_direct = not dialect.is_padded and mark.isascii() and len(dialect.names) > 1
+        self.blank_row = re.compile(rb'\n[ \t"%b]*[\r\n]' % re.escape(mark.encode()))
+        self.conversion = arrow_csv.ConvertOptions(
+            column_types={str(i): _TEXT if text else pa.float64() for i, text in as_text.items()},
+            include_columns=list(map(str, as_text)),
+            null_values=sorted(dialect.style.missing),
+            decimal_point=dialect.style.decimal or _NO_MARK,
+        )
+
+    def tables(self) -> Iterator[tuple[Any, int]]:
+        """Each block's table and size in order, with only a few blocks in memory at a time."""
+        threads = min(os.cpu_count() or 1, MOST_THREADS)
+        pending: deque[tuple[Block, Future[Any]]] = deque()
+        with ThreadPoolExecutor(threads) as pool:
+            for block in self.reader.blocks():
+                pending.append((block, pool.submit(self._direct, block)))
+                while len(pending) > (0 if block.is_end else threads):
+                    oldest, future = pending.popleft()
+                    table = future.result()
+                    yield self._careful(oldest) if table is None else table, len(oldest.data)
+
+    def _direct(self, block: Block) -> Any:
+        """The table, or None if the block needs care."""
+        data, dialect = block.data, self.reader.dialect
+        if block.is_end or not self.is_direct:
+            return None
+        if dialect.delimiter == " " and (b"  " in data or b"\n " in data or b"\t" in data):
+            return None
+        try:
+            table = self._parse(data, dialect.delimiter, list(range(len(dialect.names))))
+        except pa.ArrowInvalid:
+            return None
+        # Arrow lets a quote that is never closed swallow the rows after it.
+        if b'"' in data and table.num_rows != data.count(data[-1:]):
+            return None
+        if all(map(_may_have_blank, table.columns)) and self.blank_row.search(b"\n" + data):
+            return None
+        return table
+
+    def _careful(self, block: Block) -> Any:
+        reader = self.reader
+        rows = reader.rows(block, reader.notes)
+        cells = {index: [row.cells[index].strip() for row in rows] for index in self.as_text}
+        clean = io.StringIO()
+        csv.writer(clean, quoting=csv.QUOTE_ALL).writerows(zip(*cells.values(), strict=True))
+        with suppress(pa.ArrowInvalid):
+            return self._parse(clean.getvalue().encode(), ",", list(cells))
+        numeric = [
+            TextColumn(reader.names[index], cells[index], reader.dialect.style)
+            for index, is_text in self.as_text.items()
+            if not is_text
+        ]
+        if not numeric:
+            raise unreadable(reader.label, ValueError())
+        odd = [column for column in numeric if column.plain is None] or numeric
+        raise _NotPlainError([column.name for column in odd])
+
+    def _parse(self, data: bytes, delimiter: str, positions: list[int]) -> Any:
+        names = list(map(str, positions))
+        return arrow_csv.read_csv(
+            pa.BufferReader(data or b"\n"),
+            arrow_csv.ReadOptions(use_threads=False, block_size=len(data) + 2, column_names=names),
+            arrow_csv.ParseOptions(delimiter, newlines_in_values=True, ignore_empty_lines=not data),
+            self.conversion,
+        )
+
+
+def _may_have_blank(column: Any) -> bool:
+    if column.type != _TEXT:
+        return bool(column.null_count)
+    words = [chunk.dictionary for chunk in column.chunks]
+    lengths = (np.diff(np.frombuffer(x.buffers()[1], np.int32, len(x) + 1)) for x in words)
+    return any((length == 0).any() for length in lengths)
