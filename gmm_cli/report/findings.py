@@ -74,8 +74,8 @@ _ANY_TEST = _Reading(
 )
 _STRENGTH = {
     "cragg_donald": "It assumes homoskedastic, independent errors.",
-    "kleibergen_paap": "It allows for the model's covariance type.",
-    "effective_f": "It allows for the model's covariance type.",
+    "kleibergen_paap": "It makes the same assumptions as the standard errors.",
+    "effective_f": "It makes the same assumptions as the standard errors.",
 }
 _RULE_OF_THUMB = 10
 

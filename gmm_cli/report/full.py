@@ -7,7 +7,7 @@ from gmm_cli.core.result import Description, Detail, Estimate, Result, SampleSum
 from gmm_cli.report import notes
 from gmm_cli.report.diagnostics import sets_of, title_of
 from gmm_cli.report.look import Look, count, level_of, percent, unique
-from gmm_cli.report.table import Cell, Indented, Row, Table
+from gmm_cli.report.table import Cell, Indented, NoNumber, Row, Table
 
 _FEW_MOMENTS = 12
 _LARGEST_MOMENTS = 5
@@ -58,7 +58,7 @@ def estimates(result: Result, look: Look) -> Table:
     ratio = "t" if result["spec"].get("covariance", {}).get("small_sample") else "z"
     header = ["", "Estimate", "Std. error", ratio, "p-value", f"{level} lower", f"{level} upper"]
     fixed: list[Row] = [
-        [look.label(name), look.number(result["fixed"][name]), "fixed", "", "", "", ""]
+        [look.label(name), look.number(result["fixed"][name]), NoNumber("fixed"), "", "", "", ""]
         for name in look.terms(result["fixed"])
     ]
     groups = [

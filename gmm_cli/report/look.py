@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gmm_cli.core.result import Number, Result
-from gmm_cli.report.table import Cell, Figure
+from gmm_cli.report.table import Cell, Figure, NoNumber
 
 Stars = bool | Sequence[float] | None
-UNDEFINED = "n/a"
+UNDEFINED = NoNumber("n/a")
 _USUAL_STARS = (0.1, 0.05, 0.01)
 
 
@@ -77,7 +77,9 @@ class Look:
         return format_number(value, self.digits)
 
     def std_error(self, value: Number) -> Cell:
-        return f"({UNDEFINED})" if value is None else Figure(f"({self.text(value)})", value)
+        if value is None:
+            return NoNumber(f"({UNDEFINED})")
+        return Figure(f"({self.text(value)})", value)
 
     def ratio(self, value: Number) -> Cell:
         """A t-ratio, whose size matters and whose small digits do not."""

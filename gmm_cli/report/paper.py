@@ -9,7 +9,7 @@ from gmm_cli.report import notes
 from gmm_cli.report.diagnostics import Diagnostic, diagnostics
 from gmm_cli.report.full import estimates
 from gmm_cli.report.look import Look, unique
-from gmm_cli.report.table import Cell, Indented, Row, Table, text_of
+from gmm_cli.report.table import Cell, Indented, NoNumber, Row, Table, text_of
 
 _MEASURES = {
     "std_error": "",
@@ -52,10 +52,7 @@ def single(result: Result, look: Look) -> Table:
 def single_flat(result: Result, look: Look) -> Table:
     """The same rows under the result's own field names, for a program to read."""
     fields = ["estimate", "std_error", "statistic", "p_value", "ci_lower", "ci_upper", "df"]
-    rows = [
-        [label, estimate, "" if std_error == "fixed" else std_error, *rest, ""]
-        for label, estimate, std_error, *rest in estimates(result, look).rows
-    ]
+    rows = [[*row, ""] for row in estimates(result, look).rows]
     for entry in _entries(result, look):
         cells = {"estimate" if m in ("value", "set") else m: c for m, c in entry.measures.items()}
         rows.append([entry.label, *(cells.pop(field, "") for field in fields)])
@@ -94,7 +91,7 @@ def estimate_cells(result: Result, name: str, look: Look) -> tuple[Cell, Cell]:
     if entry := result["parameters"].get(name) or result["derived"].get(name):
         return look.number(entry["estimate"], entry["p_value"]), look.std_error(entry["std_error"])
     if name in result["fixed"]:
-        return look.number(result["fixed"][name]), "(fixed)"
+        return look.number(result["fixed"][name]), NoNumber("(fixed)")
     return "", ""
 
 

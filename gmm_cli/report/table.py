@@ -19,6 +19,12 @@ class Indented(str):
     __slots__ = ()
 
 
+class NoNumber(str):
+    """A word in the place of a number, which formats for programs leave out."""
+
+    __slots__ = ()
+
+
 Cell = str | Figure
 Row = list[Cell]
 

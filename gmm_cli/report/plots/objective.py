@@ -51,7 +51,7 @@ def profiles(result: Result, look: Look) -> list[Chart]:
         title += f" (first {len(curves)} of {len(every)})"
     caption = (
         "The objective along each parameter, with the others minimised out; the dashed line is "
-        "the estimate. A flat profile or a second dip means that the parameter is poorly identified."
+        "the estimate. A flat profile or a second dip is a sign of poor identification."
     )
     return [Chart("profiles", title, caption, draw, 0.5 + 2.1 * down)]
 

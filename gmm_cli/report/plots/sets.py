@@ -5,6 +5,7 @@ import re
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from gmm_cli.core.result import Number, Result, Surface, TestResult
 from gmm_cli.report.diagnostics import sets_of, title_of
@@ -50,6 +51,7 @@ def _line(key: str, title: str, test: TestResult, result: Result, look: Look) ->
             axes.text(sum(span) / 2, 0, "empty", color=BLUE, ha="center", va="center")
         axes.plot(wald, [1, 1, 1], "-o", color=ORANGE, markevery=[1], linewidth=2)
         name_rows(axes, ["Robust set", "Usual interval"])
+        axes.tick_params(axis="y", pad=10)
         axes.set(xlim=span, xlabel=short(look.label(parameter)))
 
     caption = (
@@ -99,10 +101,10 @@ def _region(key: str, title: str, region: Surface, result: Result, look: Look) -
     return Chart(key, title, caption, draw, 4.2)
 
 
-def _mark_open_edges(axes: Axes, region: Surface, inside: np.typing.NDArray[np.bool_]) -> None:
+def _mark_open_edges(axes: Axes, region: Surface, inside: NDArray[np.bool_]) -> None:
     xs, ys = np.meshgrid(*region["grids"])
-    edges = {"<": np.s_[:, 0], ">": np.s_[:, -1], "v": np.s_[0, :], "^": np.s_[-1, :]}
-    for arrow, edge in edges.items():
-        (reached,) = np.nonzero(inside[edge])
+    for arrow, axis, end in (("<", 1, 0), (">", 1, -1), ("v", 0, 0), ("^", 0, -1)):
+        (reached,) = np.nonzero(inside.take(end, axis))
         marked = reached[len(reached) // 8 :: max(len(reached) // 4, 1)]
-        axes.plot(xs[edge][marked], ys[edge][marked], arrow, color=BLUE, clip_on=False)
+        x, y = xs.take(end, axis)[marked], ys.take(end, axis)[marked]
+        axes.plot(x, y, arrow, color=BLUE, clip_on=False)

@@ -7,13 +7,15 @@ from collections.abc import Iterable, Sequence
 
 from gmm_cli.report.look import format_number
 from gmm_cli.report.plain import plain
-from gmm_cli.report.table import Cell, Table
+from gmm_cli.report.table import Cell, NoNumber, Table
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def write(table: Table, digits: int | None = None) -> str:
     def field(cell: Cell) -> str:
+        if isinstance(cell, NoNumber):
+            return ""
         if isinstance(cell, str):
             return inert(plain(cell))
         if cell.value is None:

@@ -13,15 +13,18 @@ from docx.shared import Inches, Pt
 
 from gmm_cli.report.plain import plain
 from gmm_cli.report.table import Cell, Figure, Indented, Table
-from gmm_cli.report.writers.page_fit import column_widths, page_panels
+from gmm_cli.report.writers.page_fit import GAP, column_widths, page_panels
 
 if TYPE_CHECKING:
     from docx.document import Document as WordDocument
     from docx.table import _Cell, _Row
 
-_PAGE_CHARACTERS = 104
+_PAGE_CHARACTERS = 98
 _PAGE_POINTS = 468
-_CHARACTER_POINTS = 5.5
+# In ems, with room for the wider font that stands in where Times is missing.
+_DIGIT_WIDTH = 0.66
+_CELL_MARGINS = 11
+_FONT_SIZES = (10, 9, 8)
 _THICK, _THIN = 10, 4
 
 
@@ -32,8 +35,11 @@ def write(table: Table) -> bytes:
     properties.title = plain(table.title)[:255]
     for section in document.sections:
         section.left_margin = section.right_margin = Inches(1)
+    parts = page_panels(table, _PAGE_CHARACTERS) if table.groups else []
+    fitting = (s for s in _FONT_SIZES if all(sum(_points(p, s)) <= _PAGE_POINTS for p in parts))
+    size = next(fitting, _FONT_SIZES[-1])
     style = document.styles["Normal"]
-    style.font.name, style.font.size = "Times New Roman", Pt(10)
+    style.font.name, style.font.size = "Times New Roman", Pt(size)
     style.paragraph_format.space_before = style.paragraph_format.space_after = Pt(1)
     style.paragraph_format.line_spacing = 1
     if table.title:
@@ -41,20 +47,20 @@ def write(table: Table) -> bytes:
         caption.add_run(plain(table.title)).bold = True
         caption.paragraph_format.keep_with_next = True
         caption.paragraph_format.space_after = Pt(4)
-    for n, part in enumerate(page_panels(table, _PAGE_CHARACTERS) if table.groups else []):
+    for n, part in enumerate(parts):
         if n:
             document.add_paragraph()
-        _add_table(document, part)
+        _add_table(document, part, _squeezed(_points(part, size), part.stubs))
     notes = document.add_paragraph()
     notes.paragraph_format.space_before = Pt(4)
-    notes.add_run(plain(" ".join(table.notes))).font.size = Pt(9)
+    notes.add_run(plain(" ".join(table.notes))).font.size = Pt(min(size, 9))
     return _timeless(document)
 
 
-def _add_table(document: "WordDocument", table: Table) -> None:
+def _add_table(document: "WordDocument", table: Table, widths: Sequence[float]) -> None:
     grid = document.add_table(0, table.n_columns)
     grid.autofit = False
-    for column, points in zip(grid.columns, _points(table), strict=True):
+    for column, points in zip(grid.columns, widths, strict=True):
         column.width = Pt(points)
     groups: list[Sequence[Sequence[Cell]]] = [[table.header]] if table.header else []
     for group in [*groups, *table.groups]:
@@ -70,10 +76,13 @@ def _add_table(document: "WordDocument", table: Table) -> None:
         grid.rows[0]._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))
 
 
-def _points(table: Table) -> list[float]:
+def _points(table: Table, font_size: int) -> list[float]:
+    return [(n - GAP) * _DIGIT_WIDTH * font_size + _CELL_MARGINS for n in column_widths(table)]
+
+
+def _squeezed(points: list[float], n_stubs: int) -> list[float]:
     """Labels give way when the page is too narrow, since a wrapped number would mislead."""
-    points = [(width + 0.5) * _CHARACTER_POINTS for width in column_widths(table)]
-    stubs, numbers = points[: table.stubs], points[table.stubs :]
+    stubs, numbers = points[:n_stubs], points[n_stubs:]
     shrink = min(1, max((_PAGE_POINTS - sum(numbers)) / sum(stubs), 0.5))
     return [width * shrink for width in stubs] + numbers
 

@@ -3,9 +3,10 @@ r"""A booktabs table that a paper can `\input` and that also compiles on its own
 import re
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 
 from gmm_cli.report.plain import plain
-from gmm_cli.report.table import Cell, Figure, Indented, Table
+from gmm_cli.report.table import Cell, Figure, Indented, Row, Table
 from gmm_cli.report.writers.page_fit import (
     LONGEST_HEADING,
     LONGEST_STUB,
@@ -15,69 +16,76 @@ from gmm_cli.report.writers.page_fit import (
 from gmm_cli.report.writers.tex_text import escape
 
 _PAGE_CHARACTERS = 104
-_PAGE_ROWS = 44
+_PAGE_LINES = 38
+_HEAD_LINES = 4
 _SIZES = ((76, ""), (90, r"\small"), (_PAGE_CHARACTERS, r"\footnotesize"))
 # LaTeX disables \@nodocument once a document has begun.
-_OPENING = (
-    r"\expandafter\ifx\csname @nodocument\endcsname\relax\else"
-    "\n"
-    r"  \documentclass{article}\usepackage{%s}\usepackage[margin=2cm]{geometry}"
-    "\n"
-    r"  \pagestyle{empty}\def\gmmend{\end{document}}\begin{document}"
-    "\n"
-    r"\fi"
-)
+_OPENING = r"""% Compile this file, or \input it in a document that has \usepackage{booktabs}.
+\expandafter\ifx\csname @nodocument\endcsname\relax\else
+  \documentclass{article}\usepackage{booktabs}\usepackage[margin=2cm]{geometry}
+  \pagestyle{empty}\def\gmmend{\end{document}}\begin{document}
+\fi"""
 _CLOSING = r"\ifdefined\gmmend\expandafter\gmmend\fi"
 
 
 def write(table: Table) -> str:
     parts = page_panels(table, _PAGE_CHARACTERS) if table.groups else []
-    height = sum(3 + len(list(part.rows)) for part in parts) + len(" ".join(table.notes)) // 100
-    floats = height <= _PAGE_ROWS
-    packages = "booktabs" if floats else "booktabs,longtable"
     widest = max((sum(column_widths(part)) for part in parts), default=0)
     size = next((size for most, size in _SIZES if widest <= most), r"\scriptsize")
-    body = _float(table, parts) if floats else _over_pages(table, parts)
-    start, end = (r"\begin{table}[htbp]", r"\end{table}") if floats else ("{", "}")
-    lines = [
-        rf"% Compile this file, or \input it in a document that has \usepackage{{{packages}}}.",
-        _OPENING % packages,
-        start,
-        rf"\centering{size}\setlength{{\tabcolsep}}{{5pt}}",
-        *body,
-        end,
-        _CLOSING,
-    ]
-    return "\n".join(lines) + "\n"
+    pages = _pages(parts, note_lines=len(" ".join(table.notes)) // 100)
+    lines = [_OPENING]
+    for n, page in enumerate(pages):
+        lines += [r"\begin{table}[htbp]", rf"\centering{size}\setlength{{\tabcolsep}}{{5pt}}"]
+        if n:
+            lines.append(r"\emph{(continued)}\par\smallskip")
+        elif table.title:
+            lines.append(rf"\caption{{{escape(table.title)}}}\smallskip")
+        for part in page:
+            # The box centres a table that is wider than the text.
+            lines.append(rf"\makebox[\linewidth]{{\begin{{tabular}}{{{_alignment(part)}}}")
+            lines += [*_head(part), *_body(part), r"\end{tabular}}\par\medskip"]
+        if table.notes and page is pages[-1]:
+            lines.append(r"\begin{minipage}{0.9\linewidth}\footnotesize\raggedright\emph{Notes.}")
+            lines += [*map(escape, table.notes), r"\end{minipage}"]
+        lines.append(r"\end{table}")
+    return "\n".join([*lines, _CLOSING]) + "\n"
 
 
-def _float(table: Table, parts: Sequence[Table]) -> list[str]:
-    lines = [rf"\caption{{{escape(table.title)}}}\smallskip"] if table.title else []
-    for part in parts:
-        lines += [rf"\begin{{tabular}}{{{_alignment(part)}}}", *_head(part), *_body(part)]
-        lines += [r"\end{tabular}\par\medskip"]
-    if table.notes:
-        lines += [r"\begin{minipage}{0.9\linewidth}", *_notes(table), r"\end{minipage}"]
-    return lines
+def _pages(parts: Sequence[Table], note_lines: int) -> list[list[Table]]:
+    """A float cannot break, so a long table becomes several."""
+    pages: list[list[Table]] = [[]]
+    used = 0
+    for piece in (piece for part in parts for piece in _pieces(part)):
+        height = _HEAD_LINES + sum(map(_height, piece.rows))
+        if pages[-1] and used + height > _PAGE_LINES + _HEAD_LINES:
+            pages.append([])
+            used = 0
+        pages[-1].append(piece)
+        used += height
+    return [*pages, []] if used + note_lines > _PAGE_LINES + 2 * _HEAD_LINES else pages
 
 
-def _over_pages(table: Table, parts: Sequence[Table]) -> list[str]:
-    lines = []
-    for n, part in enumerate(parts):
-        lines.append(rf"\begin{{longtable}}{{{_alignment(part)}}}")
-        if table.title and n == 0:
-            lines += [rf"\caption{{{escape(table.title)}}}\\", *_head(part), r"\endfirsthead"]
-        lines += [*_head(part), r"\endhead", *_body(part), r"\end{longtable}"]
-        if n or not table.title:
-            # longtable counts itself as a numbered table even without a caption.
-            lines.append(r"\addtocounter{table}{-1}")
-    return lines + _notes(table)
+def _pieces(table: Table) -> list[Table]:
+    """Cut a table to page length, never between a row and those that continue it."""
+    pieces: list[list[list[Row]]] = [[]]
+    used = 0
+    for group in table.groups:
+        pieces[-1].append([])
+        for row in group:
+            if used >= _PAGE_LINES and row[0] and not isinstance(row[0], Indented):
+                pieces.append([[]])
+                used = 0
+            pieces[-1][-1].append(row)
+            used += _height(row)
+    return [replace(table, groups=[group for group in piece if group]) for piece in pieces]
 
 
-def _notes(table: Table) -> list[str]:
-    if not table.notes:
-        return []
-    return [r"\footnotesize\raggedright\emph{Notes.}", *map(escape, table.notes), r"\par"]
+def _height(row: Row) -> int:
+    return max(len(_lines(cell, LONGEST_STUB)) if isinstance(cell, str) else 1 for cell in row)
+
+
+def _lines(text: str, width: int) -> list[str]:
+    return textwrap.wrap(plain(text), width, break_long_words=False, break_on_hyphens=False) or [""]
 
 
 def _alignment(table: Table) -> str:
@@ -121,7 +129,7 @@ def _cell(cell: Cell, room_for_stars: int) -> str:
 
 
 def _stacked(text: str, width: int, anchor: str, side: str) -> str:
-    lines = textwrap.wrap(plain(text), width, break_long_words=False, break_on_hyphens=False)
+    lines = _lines(text, width)
     if len(lines) < 2:
         return escape(text)
     rows = r"\\".join(map(escape, lines))

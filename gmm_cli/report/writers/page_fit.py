@@ -2,9 +2,9 @@
 
 from gmm_cli.report.table import Table, panels, select, text_of
 
-LONGEST_STUB = 30
+LONGEST_STUB = 34
 LONGEST_HEADING = 13
-_GAP = 2
+GAP = 2
 
 
 def column_widths(table: Table) -> list[int]:
@@ -17,7 +17,7 @@ def column_widths(table: Table) -> list[int]:
         body = max(map(len, cells), default=0)
         if i < table.stubs:
             body = min(body, LONGEST_STUB)
-        widths.append(_GAP + max(body, min(len(heading), LONGEST_HEADING), *map(len, words)))
+        widths.append(GAP + max(body, min(len(heading), LONGEST_HEADING), *map(len, words)))
     return widths
 
 

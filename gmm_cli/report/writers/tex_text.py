@@ -15,6 +15,7 @@ _SIGNS = (
     "∅emptyset ⊗otimes ⊥perp ∂partial ∇nabla √surd ∑Sigma ∏Pi ∆Delta →rightarrow ←leftarrow "
     "⇒Rightarrow ∝propto ‖| ℓell"
 )
+_WORDS = "ßss æae ÆAE œoe ŒOE øo ØO łl ŁL ıi £pounds ¥textyen §S †dag …dots"
 _MATH = {
     **{entry[0]: "\\" + entry[1:] for entry in f"{_GREEK} {_SIGNS}".split()},
     **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
@@ -37,10 +38,7 @@ _TEXT = {
     "“": "``",
     "”": "''",
     "€": r"\texteuro{}",
-    **{
-        entry[0]: f"\\{entry[1:]}{{}}"
-        for entry in ["ßss", "æae", "ÆAE", "œoe", "ŒOE", "øo", "ØO", "łl", "ŁL", "ıi", "£pounds", "¥textyen", "§S", "†dag", "…dots"]
-    },
+    **{entry[0]: f"\\{entry[1:]}{{}}" for entry in _WORDS.split()},
 }
 # A combining mark's command in text and in a formula.
 _ACCENTS = {
@@ -77,7 +75,7 @@ def _letter(letter: str) -> str:
         return rf"\ensuremath{{{_MATH[letter]}}}"
     if letter.isascii():
         return letter
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if marks and set(marks) <= set(_ACCENTS) and (base in _MATH or _is_latin(base)):
         return _accented(base, marks)
     kind = unicodedata.decomposition(letter[0]).partition(" ")[0]
