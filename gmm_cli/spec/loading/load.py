@@ -9,6 +9,7 @@ from typing import Any
 from gmm_cli.core.errors import Key, SpecError
 from gmm_cli.spec.loading.files import Reader
 from gmm_cli.spec.loading.limits import MAX_FAULTS
+from gmm_cli.spec.loading.matching import matched
 from gmm_cli.spec.loading.names import file_stem
 from gmm_cli.spec.loading.overrides import Assignment, assigned, parse_overrides
 from gmm_cli.spec.loading.paths import rebased
@@ -16,7 +17,6 @@ from gmm_cli.spec.loading.shapes import SectionType
 from gmm_cli.spec.loading.tree import Document, Node, Place, node_of, raise_faults
 from gmm_cli.spec.loading.validation import validate
 from gmm_cli.spec.loading.variants import Choice, Model, models_of
-from gmm_cli.spec.presets import matched
 from gmm_cli.spec.root import Spec
 
 __all__ = [
@@ -93,7 +93,7 @@ def _load(
         raise SpecError.of(reader.faults + error.faults) from None
     loaded = []
     faults = dict.fromkeys(reader.faults)
-    for model, point in ((model, point) for model in models for point in model.points()):
+    for model, point in ((entry, point) for entry in models for point in entry.points()):
         try:
             loaded.append(_variant(model, point, on_models, path, reader.remarks))
         except SpecError as error:
@@ -121,13 +121,9 @@ def _variant(
     name = root.child("name")
     if name is None or name.value is None:
         root = root.replaced(("name",), Node(path.stem, root.place))
-    root, match_remarks, match_faults = matched(rebased(root, path.parent))
-    document = Document(root, path.parent, (*remarks, *model.remarks, *match_remarks))
-    try:
-        spec = validate(document, Spec).with_defaults()
-    except SpecError as error:
-        raise SpecError.of(match_faults + error.faults) from None
-    raise_faults(match_faults)
+    document = Document(rebased(root, path.parent), path.parent, (*remarks, *model.remarks))
+    document = matched(document)
+    spec = validate(document, Spec).with_defaults()
     group = spec.name
     if point:
         suffix = ",".join(choice.suffix for choice in point)

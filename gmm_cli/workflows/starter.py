@@ -1,0 +1,36 @@
+"""`gmm init`: a commented spec that runs, on the user's columns or on example data."""
+
+import tempfile
+from pathlib import Path
+
+from gmm_cli.core.errors import SpecError, suggest
+from gmm_cli.data.readers.open import open_source
+from gmm_cli.spec.data import DataSpec
+from gmm_cli.spec.loading.paths import relative_path
+from gmm_cli.workflows.starter_columns import Columns, survey
+from gmm_cli.workflows.starter_examples import example_csv
+from gmm_cli.workflows.starter_models import DRAFTS
+from gmm_cli.workflows.starter_text import spec_text
+
+
+def starter(template: str, data: Path | None, destination: Path) -> dict[Path, str]:
+    """The files to write: the spec at `destination` and, without `data`, a CSV beside it."""
+    if template not in DRAFTS:
+        raise SpecError(
+            f"There is no template '{template}'.", suggest(template, DRAFTS, "templates")
+        )
+    if data is not None:
+        draft = DRAFTS[template](_columns(data))
+        path = relative_path(str(data), Path(), destination.parent)
+        return {destination: spec_text(draft, path, is_example=False)}
+    example = destination.parent / f"{destination.stem}_example.csv"
+    rows = example_csv(template)
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder, "example.csv")
+        scratch.write_text(rows, encoding="utf-8")
+        draft = DRAFTS[template](_columns(scratch))
+    return {destination: spec_text(draft, example.name, is_example=True), example: rows}
+
+
+def _columns(data: Path) -> Columns:
+    return survey(open_source(DataSpec.model_validate(str(data)), Path(), {}))
