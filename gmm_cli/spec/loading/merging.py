@@ -56,8 +56,7 @@ def as_mapping(node: Node, annotation: Any) -> dict[str, Node] | None:
 def settled(node: Node, newer: Collection[str], annotation: Any) -> Node:
     """Without the older keys that the `newer` ones leave no meaning, such as another type's."""
     values = {name: child.value for name, child in node.value.items()}
-    given = {name: values[name] for name in newer if values.get(name) not in (None, False, [])}
-    given |= {name: 0 for name in newer if type(values.get(name)) is int}
+    given = {name for name in newer if _is_set(values.get(name))}
     section = shapes.section_for(annotation, values)
     stale: list[str] = []
     if section is CovarianceSpec:
@@ -67,7 +66,11 @@ def settled(node: Node, newer: Collection[str], annotation: Any) -> Node:
     return node.without(name for name in stale if name not in newer)
 
 
-def _stale_covariance_keys(given: Mapping[str, Any], kind: Any) -> list[str]:
+def _is_set(value: Any) -> bool:
+    return value is not None and value is not False and value != []
+
+
+def _stale_covariance_keys(given: Collection[str], kind: Any) -> list[str]:
     stale = ["lags", "bandwidth"] if "lags" in given or "bandwidth" in given else []
     if "type" not in given:
         implied = [t for t, keys in _KEYS_OF_TYPE.items() if any(key in given for key in keys)]

@@ -12,6 +12,7 @@ from gmm_cli.spec.loading.merging import as_mapping, merged, settled
 from gmm_cli.spec.loading.parser import parse
 from gmm_cli.spec.loading.text import repaired
 from gmm_cli.spec.loading.tree import Node, Place, dotted, raise_faults, shortened
+from gmm_cli.spec.loading.wording import COMPOSING_KEYS
 
 _PART = re.compile(r"""(?:"[^"]*"|`[^`]*`|\([^()]*\)|[^."`])+""")
 _INDEXED = re.compile(r"(\w+)\[(\d+)\]")
@@ -58,9 +59,8 @@ def assigned(root: Node, assignments: Sequence[Assignment], schema: shapes.Secti
     """A list or mapping replaces the old value, a shorthand sets its one key, and null removes."""
     faults: list[Fault] = []
     for key, node in assignments:
-        beside = [other.key for other in assignments]
         try:
-            root = _Setter(node, beside).set(root, schema, key, ()) or root
+            root = _Setter(node, assignments).apply(root, schema, key, ()) or root
         except SpecError as error:
             faults += error.faults
     raise_faults(faults)
@@ -69,10 +69,10 @@ def assigned(root: Node, assignments: Sequence[Assignment], schema: shapes.Secti
 
 class _Setter(NamedTuple):
     new: Node
-    beside: list[tuple[str, ...]]
-    """All the keys set in this step. None of them displaces another."""
+    beside: Sequence[Assignment]
+    """All that is set in this step. None of it displaces the rest."""
 
-    def set(
+    def apply(
         self, old: Node | None, annotation: Any, rest: tuple[str, ...], key: Key
     ) -> Node | None:
         if not rest:
@@ -98,7 +98,7 @@ class _Setter(NamedTuple):
             )
         index = int(rest[0])
         item = items[index] if index < len(items) else None
-        item = self.set(item, shapes.inner(annotation, None, 0), rest[1:], (*key, index))
+        item = self.apply(item, shapes.inner(annotation, None, 0), rest[1:], (*key, index))
         items[index : index + 1] = [item] if item else []
         return Node(items, old.place)
 
@@ -116,13 +116,25 @@ class _Setter(NamedTuple):
         inner = shapes.inner(annotation, values, name)
         if below and inner in (float, int, str) and not shapes.sections(annotation):
             name, below = ".".join(rest), []  # A system's parameter, such as demand.price.
-        child = self.set(children.get(name), inner, tuple(below), (*key, name))
+        child = self.apply(children.get(name), inner, tuple(below), (*key, name))
         if child is not None:
             children[name] = child
-        elif inner is None and name not in children and shapes.sections(annotation) and key:
+        elif name not in children and _is_unknown(name, annotation, values):
             children[name] = self.new  # A misspelt key, which validation then names.
         else:
             children.pop(name, None)
-        prefix = tuple(map(str, key))
-        newer = {name, *(k[len(key)] for k in self.beside if k[:-1] == prefix)}
-        return settled(Node(children, old.place), newer, annotation)
+        return settled(Node(children, old.place), self._set_under(key, annotation), annotation)
+
+    def _set_under(self, key: Key, annotation: Any) -> set[str]:
+        names: set[str] = set()
+        for other in self.beside:
+            if other.key == key:
+                names.update(as_mapping(other.node, annotation) or ())
+            elif other.key[: len(key)] == key:
+                names.add(other.key[len(key)])
+        return names
+
+
+def _is_unknown(name: str, annotation: Any, values: dict[str, Any]) -> bool:
+    section = shapes.section_for(annotation, values)
+    return section is not None and name not in (*shapes.fields(section), *COMPOSING_KEYS)

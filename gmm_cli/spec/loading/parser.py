@@ -16,6 +16,7 @@ _Events = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _STANDARD_TAG = "tag:yaml.org,2002:"
 _HARMLESS_TAGS = {_STANDARD_TAG + name for name in "str int float bool null seq map".split()}  # noqa: SIM905
 _TABBED_INDENT = re.compile(r"^(?: *-(?=[ \t]))* *\t(?:[ \t]|-(?=[ \t]))*", re.MULTILINE)
+_SPACED_INDENT = re.compile(r"^\t* [ \t]*[^\s#]", re.MULTILINE)
 _CHARACTERS_PER_VALUE = 100
 
 
@@ -24,6 +25,8 @@ def parse(text: str, place: Place) -> tuple[Node, list[Fault]]:
     tab = _TABBED_INDENT.search(text) if "\t" in text else None
     if tab is None:
         return _parse(text, place)
+    if not _SPACED_INDENT.search(text):
+        return _parse(_with_spaces(text, 2), place)
     # A tab's width is unknown, so every width that parses must give the same spec.
     readings, errors = [], []
     for width in (2, 4, 8):

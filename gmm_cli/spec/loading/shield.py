@@ -4,7 +4,10 @@ The punctuation is swapped for Unicode's noncharacters, which no text uses, and 
 parsing. Lines and columns stay where they were.
 """
 
+import json
 import re
+
+from gmm_cli.spec.loading.limits import MAX_DEPTH
 
 _PUNCTUATION = ",[]{}:#`?"
 _STAND_INS = "".join(chr(0xFDD0 + i) for i in range(len(_PUNCTUATION)))
@@ -14,10 +17,11 @@ _SHOW = str.maketrans(_STAND_INS, _PUNCTUATION)
 _INNER_TEXT = r"""`[^`\n]*`|(?<!\w)(?:"[^"\n]*"|'[^'\n]*')"""
 _TOKEN = re.compile(
     rf"(?P<blank>\s+|(?<!\S)#.*)|(?P<text>{_INNER_TEXT})|(?P<indicator>[-:](?!\S))"
-    r"|(?P<anchor>&[\w-]+)|\w+|."
+    r"|(?P<anchor>&[\w-]+)|\w[\w.*/^+-]*|."
 )
 _QUOTED_SCALAR = re.compile(r""""(?:[^"\\]|\\.)*+"|'(?:[^']|'')*+'""", re.DOTALL)
 _IN_GROUP = re.compile(rf"{_INNER_TEXT}|[][(){{}}]|(?<!\S)#")
+_ESCAPE = re.compile(r"\\\\|(\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2})", re.IGNORECASE)
 _CLOSERS = {"(": ")", "[": "]"}
 
 
@@ -31,13 +35,13 @@ def shield(text: str) -> str:
     unclosed_until = 0  # Keeps a long run of open brackets from being searched again and again.
     at_start = True  # of a value, where quotes and brackets are YAML's own
     after_quoted = False
-    while token := _TOKEN.match(text, position):
+    while flow_depth <= MAX_DEPTH + 1 and (token := _TOKEN.match(text, position)):
         piece, kind, end = token[0], token.lastgroup, token.end()
         quoted = _QUOTED_SCALAR.match(text, position) if at_start else None
         if kind in ("blank", "anchor"):
             at_start = at_start or ("\n" in piece and not flow_depth)
         elif quoted:
-            piece, end, at_start = quoted[0], quoted.end(), False
+            piece, end, at_start = _with_pairs_joined(quoted[0]), quoted.end(), False
         elif piece in "[{" and at_start:
             flow_depth += 1
         elif flow_depth and piece in _CLOSERS and position >= unclosed_until:
@@ -58,7 +62,14 @@ def shield(text: str) -> str:
         after_quoted = quoted is not None or (after_quoted and kind == "blank")
         pieces.append(piece)
         position = end
-    return "".join(pieces)
+    return "".join(pieces)  # Cut short if it nests too deeply, which the parser then tells.
+
+
+def _with_pairs_joined(quoted: str) -> str:
+    """JSON writes an emoji as two escapes, which YAML does not take."""
+    if quoted[0] == "'" or "\\u" not in quoted:
+        return quoted
+    return _ESCAPE.sub(lambda m: json.loads(f'"{m[1].lower()}"') if m[1] else m[0], quoted)
 
 
 def _group_end(text: str, start: int) -> tuple[int, bool]:

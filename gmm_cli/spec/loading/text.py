@@ -40,7 +40,7 @@ def read_text(path: Path, place: Place) -> tuple[str, list[str]]:
     if len(raw) > MAX_BYTES:
         raise place.error(
             (),
-            f"The file is larger than {MAX_BYTES // 10**6} MB, the limit for a spec.",
+            f"The file is larger than {MAX_BYTES // 1000} kB, the limit for a spec.",
             "If it holds data, name it in a spec's 'data'.",
         )
     try:

@@ -27,6 +27,10 @@ def validate(document: Document, schema: type[S]) -> S:
     """The validated spec, or a SpecError with all its faults."""
     root = document.root
     _check_version(root)
+    for key in list(_switches(root, ())):
+        if _wants_number(root, key, schema):  # pydantic would read true as 1.
+            switch = root.nearest(key)
+            root = root.replaced(key, Node(str(switch.value).lower(), switch.place))
     while True:
         try:
             return schema.model_validate(root.plain())
@@ -50,6 +54,29 @@ def _check_version(root: Node) -> None:
             f"The spec is written for version {version.value} of the format; this gmm reads 1.",
             "Upgrade gmm.",
         )
+
+
+def _switches(node: Node, key: Key) -> Iterator[Key]:
+    """The keys whose value is true or false."""
+    if isinstance(node.value, bool):
+        yield key
+    elif isinstance(node.value, dict):
+        for name, child in node.value.items():
+            yield from _switches(child, (*key, name))
+    elif isinstance(node.value, list):
+        for index, child in enumerate(node.value):
+            if isinstance(child.value, dict):
+                yield from _switches(child, (*key, index))
+
+
+def _wants_number(root: Node, key: Key, schema: shapes.SectionType) -> bool:
+    annotation: Any = schema
+    for depth, part in enumerate(key):
+        tag = shapes.tag_key(shapes.sections(annotation))
+        chosen = root.at((*key[:depth], tag)) if tag else None
+        annotation = shapes.inner(annotation, chosen and chosen.value, part)
+    allowed = shapes.alternatives(annotation)
+    return bool not in allowed and (int in allowed or float in allowed)
 
 
 def _is_blank_option(failure: _Failure, root: Node) -> bool:
@@ -143,8 +170,12 @@ def _is_mismatch(failure: _Failure) -> bool:
 
 def _as_typed(key: Key, root: Node) -> Key:
     """Without the index of a list that was typed as its one item."""
-    parent = root.at(key[:-1])
-    return key[:-1] if key and key[-1] == 0 and parent and not parent.child(0) else key
+    typed: Key = ()
+    for part in key:
+        parent = root.at(typed)
+        if not (part == 0 and parent and not isinstance(parent.value, list)):
+            typed = (*typed, part)
+    return typed
 
 
 def _told(failure: _Failure, root: Node, schema: shapes.SectionType) -> tuple[str, str]:

@@ -7,7 +7,7 @@ from math import prod
 from typing import Any, NamedTuple
 
 from gmm_cli.spec.loading import shapes
-from gmm_cli.spec.loading.limits import MAX_MODELS, MAX_VALUES_OF_ALL_MODELS
+from gmm_cli.spec.loading.limits import MAX_MODELS, MAX_SWEPT_KEYS, MAX_VALUES_OF_ALL_MODELS
 from gmm_cli.spec.loading.merging import merged
 from gmm_cli.spec.loading.overrides import Assignment, split_key
 from gmm_cli.spec.loading.tree import Node, shortened
@@ -84,6 +84,8 @@ def _axes(sweep: Node | None, fixed: Sequence[Assignment]) -> list[list[Choice]]
     if not isinstance(sweep.value, dict):
         fix = "Write, for example, {weighting.scheme: [two_step, cue]}."
         raise sweep.place.error(("sweep",), "Expected keys, each with a list of values.", fix)
+    if len(sweep.value) > MAX_SWEPT_KEYS:
+        raise sweep.place.error(("sweep",), f"A sweep is limited to {MAX_SWEPT_KEYS} keys.")
     keys = {text: split_key(text, node.place) for text, node in sweep.value.items()}
     last_parts = [_last_word(key) for key in keys.values()]
     axes = []

@@ -86,7 +86,8 @@ def unknown_option(value: Any, choices: Sequence[Any]) -> tuple[str, str]:
     fix = nearest(str(value), names, "options")
     if fix.startswith("Did"):
         fix += f" The options are {listed(names)}."
-    return f"{shown(value).capitalize()[0]}{shown(value)[1:]} is not an option.", fix
+    what = "This" if isinstance(value, dict | list) or value is None else shown(value)
+    return f"{what} is not an option.", fix
 
 
 def wrong_value(error: Mapping[str, Any], value: Any, annotation: Any) -> tuple[str, str]:
