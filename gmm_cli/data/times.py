@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 TIME = ("data", "time")
 _YEARS = (1500, 2200)
+# Day 0 in Excel, in Stata and SAS, and in R.
+_EPOCHS = (date(1899, 12, 30), date(1960, 1, 1), date(1970, 1, 1))
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,8 @@ def _number_axis(values: Array, step: Step | None, column: str) -> Axis:
         return _counter(whole)
     if moments := _packed_dates(whole, step):
         return _calendar_axis(moments, step, column)
+    if moments := _serial_dates(whole):
+        return replace(_calendar_axis(moments, step, column), labels=_counter(whole).labels)
     if step and step.unit == "month" and step.size % 12 == 0:
         return Axis(whole * 12, "month", _counter(whole).labels, 12)
     if step and step.unit != OBSERVED:
@@ -143,6 +147,22 @@ def _packed_dates(whole: Ints, step: Step | None) -> "list[Moment]":
             ]
         except ValueError:
             return []
+    return []
+
+
+def _serial_dates(whole: Ints) -> "list[Moment]":
+    """Counts of days that all fall on the first, or all on the last, of a month."""
+    if len(whole) < 3 or np.abs(whole).max() > 100_000 or np.diff(np.sort(whole)).min() < 28:
+        return []
+    if len(set(np.diff(np.sort(whole)).tolist())) == 1:
+        return []
+    from gmm_cli.data.dates import Moment
+
+    for epoch in _EPOCHS:
+        for shift in (0, 1):
+            days = [date.fromordinal(epoch.toordinal() + shift + n) for n in whole.tolist()]
+            if all(day.day == 1 for day in days):
+                return [Moment(date.fromordinal(day.toordinal() - shift)) for day in days]
     return []
 
 

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator
-from typing import BinaryIO, NamedTuple
+from io import BufferedIOBase
+from typing import NamedTuple
 
 from gmm_cli.data.readers.dialect import Dialect
 from gmm_cli.data.readers.streams import TextFile
 
-BLOCK_BYTES = 2**21
+BLOCK_BYTES = 2**20
 # The last block is at least this long, so that it holds the whole of any footer.
 END_BYTES = 2**14
 _LINE_END = re.compile(rb"\r\n|\r|\n")
@@ -22,7 +23,7 @@ class Span(NamedTuple):
 
 
 class Block(NamedTuple):
-    data: bytes
+    data: bytearray
     offset: int
     is_end: bool
 
@@ -43,24 +44,36 @@ def blocks(
 ) -> Iterator[Block]:
     with file.open() as stream:
         if span:
-            offset, rest = stream.seek(span.start), b""
+            offset, rest = stream.seek(span.start), bytearray()
         else:
             offset, rest = _skip_lines(stream, dialect.header_lines)
         while True:
             # Growing with the rest keeps the search for a quote that never closes linear.
             size = max(min(BLOCK_BYTES, largest), 1, len(rest) - 2 * END_BYTES)
-            new = stream.read(min(size, span.stop - offset - len(rest)) if span else size)
-            data = rest + new
+            room = min(len(rest) + size, span.stop - offset) if span else len(rest) + size
+            data = _filled(stream, rest, room)
+            is_last = len(data) < len(rest) + size
             cut = _last_row_end(data, len(data) - END_BYTES, dialect.delimiter.encode())
+            rest = data[cut:]
             if cut:
-                yield Block(data[:cut], offset, False)
-            offset, rest = offset + cut, data[cut:]
-            if len(new) < size:
+                del data[cut:]
+                yield Block(data, offset, False)
+            offset += cut
+            if is_last:
                 yield Block(rest, offset, span.is_end if span else True)
                 return
 
 
-def _skip_lines(stream: BinaryIO, count: int) -> tuple[int, bytes]:
+def _filled(stream: BufferedIOBase, start: bytearray, size: int) -> bytearray:
+    """`start` and what follows it, read in place: copying each block is a tenth of the work."""
+    data = bytearray(size)
+    data[: len(start)] = start
+    count = stream.readinto(memoryview(data)[len(start) :])
+    del data[len(start) + count :]
+    return data
+
+
+def _skip_lines(stream: BufferedIOBase, count: int) -> tuple[int, bytearray]:
     """Where the next line starts, and what has been read of it and beyond."""
     data, position = stream.read(END_BYTES), 0
     while count:
@@ -69,21 +82,21 @@ def _skip_lines(stream: BinaryIO, count: int) -> tuple[int, bytes]:
             data += more
             continue
         position, count = end.end() if end else len(data), count - 1
-    return position, data[position:]
+    return position, bytearray(data[position:])
 
 
-def _last_row_end(data: bytes, limit: int, delimiter: bytes) -> int:
+def _last_row_end(data: bytearray, limit: int, delimiter: bytes) -> int:
     """The end of the last line before `limit` that is not within a quoted cell, or 0."""
     while limit > 0:
         cut = data.rfind(b"\n", 0, limit) + 1 or data.rfind(b"\r", 0, limit - 1) + 1
-        opening = open_quote(data, cut, delimiter)
+        opening = _open_quote(data, cut, delimiter)
         if opening is None:
             return cut
         limit = opening
     return 0
 
 
-def open_quote(data: bytes, stop: int, delimiter: bytes) -> int | None:
+def _open_quote(data: bytearray, stop: int, delimiter: bytes) -> int | None:
     """Where the quoted cell starts that is still open at `stop`, if there is one."""
     last = data.rfind(b'"', 0, stop)
     if last < 0:

@@ -188,7 +188,7 @@ class TextColumn(Column):
         unusual = (
             (cell, numeral)
             for cell, numeral in numbers.items()
-            if numeral.unit or numeral.grouped or cell[0] == "(" or "," in cell
+            if numeral.unit or numeral.grouped or cell[-1] in ")-" or "," in cell
         )
         for cell, numeral in unusual:
             self.notes.remark(f"{where} {quote(cell)} is read as {numeral.value:.15g}.")

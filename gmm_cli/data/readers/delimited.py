@@ -12,7 +12,7 @@ from gmm_cli.data.readers.layout import Row
 from gmm_cli.data.readers.source import Reader
 from gmm_cli.data.readers.streams import TextFile, decode
 
-SMALL_BYTES = 2**21
+SMALL_BYTES = 2**20
 
 
 class DelimitedReader(Reader):

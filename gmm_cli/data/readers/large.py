@@ -108,15 +108,19 @@ class _Parser:
         with ThreadPoolExecutor(threads) as pool:
             for block in self.reader.blocks():
                 pending.append((block, pool.submit(self._direct, block)))
-                while len(pending) > (0 if block.is_end else threads):
-                    oldest, future = pending.popleft()
-                    table = future.result()
-                    yield self._careful(oldest) if table is None else table, len(oldest.data)
+                if len(pending) > threads:
+                    yield self._finished(*pending.popleft())
+            while pending:
+                yield self._finished(*pending.popleft())
+
+    def _finished(self, block: Block, future: Future[Any]) -> tuple[Any, int]:
+        table = future.result()
+        return self._careful(block) if table is None else table, len(block.data)
 
     def _direct(self, block: Block) -> Any:
         """The table, or None if the block needs care."""
         data, dialect = block.data, self.reader.dialect
-        if block.is_end or not self.is_direct:
+        if block.is_end or not data or not self.is_direct:
             return None
         if dialect.delimiter == " " and (b"  " in data or b"\n " in data or b"\t" in data):
             return None
@@ -149,13 +153,17 @@ class _Parser:
         odd = [column for column in numeric if column.plain is None] or numeric
         raise _NotPlainError([column.name for column in odd])
 
-    def _parse(self, data: bytes, delimiter: str, positions: list[int]) -> Any:
+    def _parse(self, data: bytes | bytearray, delimiter: str, positions: list[int]) -> Any:
         names = list(map(str, positions))
         return arrow_csv.read_csv(
             pa.BufferReader(data or b"\n"),
             arrow_csv.ReadOptions(use_threads=False, block_size=len(data) + 2, column_names=names),
-            arrow_csv.ParseOptions(delimiter, newlines_in_values=True, ignore_empty_lines=not data),
+            arrow_csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=not data
+            ),
             self.conversion,
+            # The default pool holds on to tens of megabytes for each thread.
+            pa.system_memory_pool(),
         )
 
 

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.readers.columns import quote
-from gmm_cli.data.readers.numerals import is_number
+from gmm_cli.data.readers.numerals import MISSING, MISSING_AMONG_NUMBERS, is_number
 
+SAMPLE_ROWS = 100
 FOOTER_ROWS = 40
 _DATUM = re.compile(r"[-+−(]?[$€£]?[.,]?\d[\d\s.,:/%'’$€£)eEQqMmT+-]*")
-_FOOTNOTE = re.compile(r"(?i)[#*©]|(sources?|notes?|quelle|fuente)\b.*[: ]|\(?\d+ rows?\b")
+_FOOTNOTE = re.compile(r"(?i)[#*©]|```|(sources?|notes?|quelle|fuente)\b.*[: ]|\(?\d+ rows?\b")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|average|mean):?")
 
 
@@ -21,7 +22,7 @@ class Row(NamedTuple):
 
     @property
     def filled(self) -> list[str]:
-        return [cell for cell in map(str.strip, self.cells) if cell]
+        return list(filter(None, map(str.strip, self.cells)))
 
     @property
     def is_blank(self) -> bool:
@@ -35,32 +36,35 @@ def usual(counts: Sequence[int]) -> int:
 
 
 def find_header(rows: Sequence[Row]) -> Row | None:
-    """The fullest row of words in the last block of rows above the data."""
+    """The fullest row of words above the first full row of data."""
     rows = [row for row in rows if not row.is_blank]
     data = [row for row in rows if _holds_data(row)]
     if not data:
         return max(rows, key=lambda row: len(row.filled), default=None)
     width = usual([len(row.filled) for row in data])
     length = usual([len(row.cells) for row in data])
-    first = next(row for row in data if 2 * len(row.filled) > width)
-    above = [row for row in rows if row.line < first.line and _could_name(row, width, length)]
-    above = [row for row in above if not row.cells[0].startswith("#")] or above[-1:]
-    if not above:
-        return first
+    first = next(row for row in data if len(row.filled) >= width)
+    lines, data_lines = {row.line for row in rows}, {row.line for row in data}
+    words = [row for row in rows if row.line not in data_lines and _could_name(row, width, length)]
+    if above := [row for row in words if row.line < first.line]:
+        return _fullest(above, lines, width, length)
+    # Either details such as 'Year, 2020' stand above the table, or the names are years.
+    after_gap = (row for row in words if row.line - 1 not in lines and row.line + 1 in data_lines)
+    return next(after_gap, None) or next(row for row in data if 2 * _name_count(row) > width)
+
+
+def _fullest(above: list[Row], lines: set[int], width: int, length: int) -> Row:
+    above = [row for row in above if not row.cells[0].startswith("# ")] or above[-1:]
     fitting = [row for row in above if len(row.cells) == length] or above
     most = max(map(_name_count, fitting))
-    fullest = [row for row in fitting if _name_count(row) == most]
-    if width == 1:
-        return fullest[-1]
-    header, lines = fullest[-1], {row.line for row in rows}
-    for row in reversed(fullest[:-1]):
-        if row.line + 1 in lines and not _is_prose(row):
-            header = row
-    return header
+    *upper, last = (row for row in fitting if _name_count(row) == most)
+    # Of two full rows, the upper holds the names and the lower their units.
+    headers = (row for row in upper if width > 1 and row.line + 1 in lines and not _is_prose(row))
+    return next(headers, last)
 
 
 def _holds_data(row: Row) -> bool:
-    return any(_DATUM.fullmatch(cell) for cell in row.filled) and not _is_comment(row)
+    return any(_DATUM.fullmatch(cell.strip()) for cell in row.cells) and not _is_comment(row)
 
 
 def _is_comment(row: Row) -> bool:
@@ -74,7 +78,8 @@ def _name_count(row: Row) -> int:
 
 def _could_name(row: Row, width: int, length: int) -> bool:
     lone_name = len(row.cells) == 1 and length == 2 and len(row.cells[0].split()) == 1
-    return 2 * _name_count(row) > width or lone_name
+    is_missing = all(cell in MISSING for cell in row.filled)
+    return (2 * _name_count(row) > width or lone_name) and not is_missing
 
 
 def _is_prose(row: Row) -> bool:
@@ -89,6 +94,24 @@ def is_all_data(header: Row) -> bool:
         return 2 * len(numbers) >= len(header.filled)
     whole = [int(cell) for cell in numbers]
     return len(numbers) == len(header.filled) and whole != sorted(set(whole))
+
+
+def units_row(
+    header: Row, body: Sequence[Row], na_values: Sequence[str], label: str, notes: Notes
+) -> Row | None:
+    """The row under the names, if it has units or dashes wherever later rows have numbers."""
+    if len(body) < 3 or body[0].line != header.line + 1 or any(map(is_number, body[0].filled)):
+        return None
+    columns = zip(*(map(str.strip, row.cells) for row in body[:6]), strict=False)
+    above_numbers, others = [], []
+    for first, *below in columns:
+        (above_numbers if any(map(is_number, below)) else others).append(first)
+    units = [cell for cell in above_numbers if cell not in MISSING and cell not in na_values]
+    has_word = any(cell.lower() not in MISSING_AMONG_NUMBERS for cell in units)
+    if len(units) < 2 or (any(others) and not has_word):
+        return None
+    notes.remark(f"{label}: line {body[0].line} holds units rather than data, and is left out.")
+    return body[0]
 
 
 def without_footer(rows: list[Row], width: int, label: str, notes: Notes) -> list[Row]:

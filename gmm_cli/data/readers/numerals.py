@@ -17,6 +17,7 @@ TRUTH = {"true": 1.0, "false": 0.0}
 
 _NOT_PLAIN = {".": re.compile(r"[^0-9eE+\-.]"), ",": re.compile(r"[^0-9eE+\-,]")}
 _SPACES = " \u00a0\u202f\u2009"
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x3A)}
 _CURRENCY = "[$€£¥₹]"
 
 
@@ -71,12 +72,17 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 
 def parse(cell: str, decimal: str) -> Numeral | None:
     """The number in a stripped cell, or None if it holds none under this decimal mark."""
-    bracketed = cell[:1] == "(" and cell[-1:] == ")"  # an accountant's minus
-    match = _pattern(decimal).fullmatch(cell[1:-1] if bracketed else cell)
+    if not cell.isascii():
+        cell = cell.translate(_FULL_WIDTH)
+    if cell[:1] == "(" and cell[-1:] == ")":  # accountants write -3 as (3) or 3-
+        cell = f"-{cell[1:-1]}"
+    elif cell[-1:] == "-":
+        cell = f"-{cell[:-1]}"
+    match = _pattern(decimal).fullmatch(cell)
     if not match:
         return Numeral(float(cell)) if re.fullmatch("(?ai)[-+]?inf(inity)?", cell) else None
     whole, fraction, group = match["whole"], match["fraction"] or "", match["group"]
-    signs = [sign for sign in (match["sign"], match["late_sign"], "-" * bracketed) if sign]
+    signs = [sign for sign in (match["sign"], match["late_sign"]) if sign]
     if not (whole or fraction) or len(signs) > 1:
         return None
     digits = whole.replace(group, "") if group else whole
@@ -86,7 +92,7 @@ def parse(cell: str, decimal: str) -> Numeral | None:
 
 
 def is_number(cell: str) -> bool:
-    return bool(parse(cell, ".") or parse(cell, ","))
+    return cell.isdecimal() or bool(parse(cell, ".") or parse(cell, ","))
 
 
 def shown_decimal(cells: Iterable[str]) -> str | None:

@@ -6,8 +6,9 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import BinaryIO
 
 from gmm_cli.core.errors import DataError, SpecError
 from gmm_cli.data.readers.source import PATH
@@ -49,14 +50,14 @@ class TextFile:
         return not self.packer and not self.encoding
 
     @contextmanager
-    def open(self) -> Iterator[BinaryIO]:
+    def open(self) -> Iterator[io.BufferedIOBase]:
         failures: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error)
-        module = __import__(self.packer or "io")
+        module = import_module(self.packer or "io")
         if self.packer == "lzma":
             failures += (module.LZMAError,)
         try:
             with module.open(self.path, "rb") as stream:
-                yield cast(BinaryIO, _recoded(stream, self.encoding)) if self.encoding else stream
+                yield _recoded(stream, self.encoding) if self.encoding else stream
         except UnicodeError:
             cause = f"{self.label} is not valid {self.encoding} text, or is cut off."
             raise DataError(cause, "Set data.encoding, or save it as UTF-8.", ENCODING) from None
@@ -80,15 +81,16 @@ class TextFile:
 
 class _Recoder(io.RawIOBase):
     def __init__(self, text: io.TextIOWrapper) -> None:
-        self.text = text
+        self.text, self.pending = text, b""
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        data = self.text.read(len(buffer) // 4).encode()  # at most four bytes a character
-        buffer[: len(data)] = data
-        return len(data)
+        data = self.pending or self.text.read(2**16).encode()
+        size = min(len(data), len(buffer))
+        buffer[:size], self.pending = data[:size], data[size:]
+        return size
 
 
 def _recoded(stream: BinaryIO, encoding: str) -> io.BufferedReader:

@@ -16,9 +16,9 @@ from gmm_cli.core.errors import DataError, GmmError, listed
 from gmm_cli.data.readers.cells import TextColumn
 from gmm_cli.data.readers.columns import Column
 from gmm_cli.data.readers.frame import spell_cell
-from gmm_cli.data.readers.layout import Row, find_header, without_footer
+from gmm_cli.data.readers.layout import SAMPLE_ROWS, Row, find_header, units_row, without_footer
 from gmm_cli.data.readers.numerals import Style, is_number
-from gmm_cli.data.readers.sniff import SAMPLE_ROWS, choose_header
+from gmm_cli.data.readers.sniff import choose_header
 from gmm_cli.data.readers.source import PATH, Reader, clean_names
 from gmm_cli.data.readers.streams import unreadable
 from gmm_cli.spec.data import DataSpec
@@ -42,7 +42,9 @@ class WorkbookReader(Reader):
             _padded(rows[: SAMPLE_ROWS + (spec.header or 0)]), spec.header, self.label, self.notes
         )
         self.names = clean_names(header.cells)
-        body = without_footer(rows[header.line :], len(header.filled), self.label, self.notes)
+        below = _padded(rows[header.line : header.line + SAMPLE_ROWS])
+        last = units_row(header, below, spec.na_values, self.label, self.notes) or header
+        body = without_footer(rows[last.line :], len(header.filled), self.label, self.notes)
         self.rows = [row for row in body if not row.is_blank or len(header.filled) == 1]
         if len(self.rows) < len(body):
             self.notes.remark(f"{self.label}: blank rows among the data are skipped.")
