@@ -44,16 +44,30 @@ def _has_extra_instruments(spec: Spec) -> bool:
     return bool(getattr(spec.model, "instruments", None))
 
 
+def _weight_differences(spec: Spec, default_type: str) -> list[str]:
+    """Analytic weights differ from sampling weights only where S is not a plain sum."""
+    if not spec.data.weights:
+        return []
+    if _covariance_type(spec, default_type) == "iid":
+        return ["its analytic weights (under 'robust' they equal sampling weights)"]
+    return ["its centring of weighted moments"] if spec.covariance.center else []
+
+
 def _stata(spec: Spec) -> Imitation:
     template, scheme = spec.model.template, spec.weighting.scheme
     differences = _bandwidth_difference(spec, "give the lag count that it prints as 'lags'")
     if template in ("ols", "nls") and not _has_extra_instruments(spec):
         command = "reghdfe" if getattr(spec.model, "absorb", None) else "regress"
         settings: Settings = {"covariance.type": "iid", "covariance.small_sample": True}
+        differences += _weight_differences(spec, "iid")
         return Imitation("nl" if template == "nls" else command, settings, differences)
     if template == "iv" and scheme in ("one_step", "liml"):
         command = "ivregress liml" if scheme == "liml" else "ivregress 2sls"
+        differences += _weight_differences(spec, "iid")
         return Imitation(command, {"covariance.type": "iid"}, differences)
+    differences += _weight_differences(spec, "robust")
+    if scheme == "one_step":
+        differences.append("its J, which takes the first step's weight")
     if template == "system" and scheme != "one_step" and _covariance_type(spec, "") == "iid":
         return Imitation("reg3", {"covariance.form": "efficient"}, differences)
     settings = {"covariance.type": "robust", "covariance.form": "sandwich"}
@@ -71,6 +85,7 @@ def _ivreg2(spec: Spec) -> Imitation:
     errors = {"robust": ["robust"], "cluster": ["cluster()"], "hac": ["robust bw()"]}
     options = " ".join(estimator + errors.get(_covariance_type(spec, "iid"), []))
     differences = _bandwidth_difference(spec, "give the one that it prints as 'bandwidth'")
+    differences += _weight_differences(spec, "iid")
     return Imitation(f"ivreg2, {options}" if options else "ivreg2", settings, differences)
 
 
@@ -126,13 +141,14 @@ def _r_gmm(spec: Spec) -> Imitation:
         settings["covariance.center"] = True
     if kind == "hac":
         settings |= {"covariance.kernel": "quadratic_spectral", "covariance.prewhiten": True}
+    differences = [] if is_formula else ["where its optimiser stops short of the minimum"]
     if kind == "hac" and covariance.lags is None and not isinstance(covariance.bandwidth, float):
         settings["covariance.bandwidth"] = "andrews"
+        differences.append("its bandwidth, which skips the intercept and is chosen at each step")
     if scheme != "one_step":
         settings["covariance.form"] = "updated"
     if not is_formula:
         settings["weighting.initial"] = "identity"
-    differences = [] if is_formula else ["where its optimiser stops short of the minimum"]
     if spec.data.time and kind == "hac":
         differences.append("gaps in time, across which it pairs rows")
     arguments = {"two_step": "", "iterated": ', type = "iterative"', "cue": ', type = "cue"'}
@@ -150,6 +166,7 @@ def _linearmodels(spec: Spec) -> Imitation:
     classes = {"one_step": "IV2SLS", "liml": "IVLIML", "fuller": "IVLIML", "cue": "IVGMMCUE"}
     command = "IVSystemGMM" if spec.model.template == "system" else classes.get(scheme, "IVGMM")
     differences = _bandwidth_difference(spec, "give its bandwidth as 'lags'")
+    differences += _weight_differences(spec, "robust")
     return Imitation(command, settings, differences)
 
 
