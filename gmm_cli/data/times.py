@@ -3,24 +3,23 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import date
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import DataError
+from gmm_cli.data.calendars import calendar_axis
+from gmm_cli.data.dates import TIME, Moment, parse_dates
+from gmm_cli.data.numeric_dates import (
+    are_packed_weeks,
+    fractional_years,
+    packed_dates,
+    serial_dates,
+)
 from gmm_cli.data.steps import FREQUENCY, OBSERVED, Axis, Step, parse_frequency
 from gmm_cli.spec.data import DataSpec
-
-if TYPE_CHECKING:
-    from gmm_cli.data.dates import Moment
-
-TIME = ("data", "time")
-_YEARS = (1500, 2200)
-# Day 0 in Excel, in Stata and SAS, and in R.
-_EPOCHS = (date(1899, 12, 30), date(1960, 1, 1), date(1970, 1, 1))
 
 
 @dataclass(frozen=True)
@@ -59,16 +58,8 @@ def _axis(levels: NDArray[Any], step: Step | None, column: str, order: str | Non
         return _number_axis(np.array(cells, dtype=float), step, column)
     if years := _fiscal_years(cells):
         return Axis(np.array(years) * 12, "month", cells, 12)
-    from gmm_cli.data.dates import parse_dates
-
     moments = parse_dates(cells, order, column)
-    return _calendar_axis(_as_quarters(cells, moments, step, column), step, column)
-
-
-def _calendar_axis(moments: "Sequence[Moment]", step: Step | None, column: str) -> Axis:
-    from gmm_cli.data.calendars import calendar_axis
-
-    return calendar_axis(moments, step, column)
+    return calendar_axis(_as_quarters(cells, moments, step, column), step, column)
 
 
 def _fiscal_years(cells: Sequence[str]) -> list[int]:
@@ -79,8 +70,8 @@ def _fiscal_years(cells: Sequence[str]) -> list[int]:
 
 
 def _as_quarters(
-    cells: Sequence[str], moments: "list[Moment]", step: Step | None, column: str
-) -> "list[Moment]":
+    cells: Sequence[str], moments: list[Moment], step: Step | None, column: str
+) -> list[Moment]:
     """1990:1 to 1990:4, then 1991:1, are quarters rather than four months of each year."""
     if (step and step.unit == "month" and step.size == 1) or len(moments) < 2:
         return moments
@@ -104,10 +95,16 @@ def _number_axis(values: Array, step: Step | None, column: str) -> Axis:
     whole = values.astype(np.int64)
     if step and not step.unit:  # a bare number counts in the column's own units
         return _counter(whole)
-    if moments := _packed_dates(whole, step):
-        return _calendar_axis(moments, step, column)
-    if moments := _serial_dates(whole):
-        return replace(_calendar_axis(moments, step, column), labels=_counter(whole).labels)
+    if moments := packed_dates(whole, step):
+        return calendar_axis(moments, step, column)
+    if not step and are_packed_weeks(whole):
+        raise DataError(
+            f"In the time column '{column}', {whole[-1]} looks like a year and a week.",
+            "Write weeks like 1990-W05, or set data.frequency to observed or to 1.",
+            FREQUENCY,
+        )
+    if moments := serial_dates(whole):
+        return replace(calendar_axis(moments, step, column), labels=_counter(whole).labels)
     if step and step.unit == "month" and step.size % 12 == 0:
         return Axis(whole * 12, "month", _counter(whole).labels, 12)
     if step and step.unit != OBSERVED:
@@ -123,72 +120,9 @@ def _counter(whole: Ints) -> Axis:
     return Axis(whole, "", list(map(str, whole.tolist())))
 
 
-def _packed_dates(whole: Ints, step: Step | None) -> "list[Moment]":
-    """19901, 199001 and 19900131, if every value is such a date."""
-    for scale, months in ((10, 3), (100, 1), (10_000, 0)):
-        years, rest = np.divmod(whole, scale)
-        if years.min() < _YEARS[0] or years.max() > _YEARS[1]:
-            continue
-        from gmm_cli.data.dates import Moment
-
-        several_years = years.min() < years.max()
-        # Day counts such as 19901 to 19904 pass for quarters only within one year.
-        if months == 3 and not step and not (several_years and rest.max() == 4):
-            return []
-        monthly = step == Step("month", 1)
-        if months == 1 and rest.max() == 4 and (several_years or step) and not monthly:
-            months = 3
-        try:
-            return [
-                Moment(
-                    date(y, months * (r - 1) + 1, 1) if months else date(y, *divmod(r, 100)), months
-                )
-                for y, r in zip(years.tolist(), rest.tolist(), strict=True)
-            ]
-        except ValueError:
-            return []
-    return []
-
-
-def _serial_dates(whole: Ints) -> "list[Moment]":
-    """Counts of days that all fall on the first, or all on the last, of a month."""
-    if len(whole) < 3 or np.abs(whole).max() > 100_000 or np.diff(np.sort(whole)).min() < 28:
-        return []
-    if len(set(np.diff(np.sort(whole)).tolist())) == 1:
-        return []
-    from gmm_cli.data.dates import Moment
-
-    for epoch in _EPOCHS:
-        for shift in (0, 1):
-            days = [date.fromordinal(epoch.toordinal() + shift + n) for n in whole.tolist()]
-            if all(day.day == 1 for day in days):
-                return [Moment(date.fromordinal(day.toordinal() - shift)) for day in days]
-    return []
-
-
 def _fraction_axis(values: Array, step: Step | None, column: str) -> Axis:
-    """Years with a fraction (1990.25), a quarter (1990.4) or a month (1990.12) after the point."""
-    if _YEARS[0] <= values.min() and values.max() <= _YEARS[1]:
-        years, part = np.floor(values).astype(np.int64), values % 1
-        # The tolerances allow for single precision, and for fractions rounded to two decimals.
-        for scale, low, high, months, tolerance in (
-            (10, 1, 4, 3, 0.002),
-            (100, 1, 12, 1, 0.02),
-            (12, 0, 11, 1, 0.061),
-            (24, 1, 23, 1, 0.13),
-        ):
-            count = np.round(part * scale).astype(np.int64)
-            if np.abs(part * scale - count).max() > tolerance or not (
-                low <= count.min() and count.max() <= high and (scale != 24 or (count % 2).all())
-            ):
-                continue
-            if scale == 100 and count.max() == 4 and years.min() < years.max():
-                months = 1 if step == Step("month", 1) else 3
-            from gmm_cli.data.dates import Moment
-
-            starts = (count // 2 if scale == 24 else count - low) * months + 1
-            days = map(date, years.tolist(), starts.tolist(), [1] * len(years))
-            return _calendar_axis([Moment(day, months) for day in days], step, column)
+    if moments := fractional_years(values, step):
+        return calendar_axis(moments, step, column)
     if step and step.unit == OBSERVED:
         return Axis(np.unique(values, return_inverse=True)[1], "", list(map(str, values.tolist())))
     odd = values[values != np.round(values)][0]

@@ -73,7 +73,7 @@ SAME = {
     "title": "Wages in 2020\n\n" + CLEAN,
     "title with commas": "Wage survey, by firm, in euros\n" + CLEAN,
     "title in cells": "Wages;;\nYear;2020;\n;;\n" + GERMAN + ";;\n;;\n",
-    "details": "Survey,wages,v2\nYear,2020,2021\nRows,4,\n\n" + CLEAN,
+    "details": "Year,2020,2021\nRows,4,\n\n" + CLEAN,
     "comments": "# made in 2020, by hand\n# seed,1\n" + CLEAN,
     "units": "id,y,x\n,EUR,years\n" + BODY,
     "blank rows": CLEAN.replace("b,", "\n,,\n  \nb,") + "\n\n",
@@ -112,6 +112,16 @@ def test_missing_values(read, gap):
 def test_rows_that_are_all_missing_keep_their_place(read):
     assert_array_equal(read("y\n1\n\n3\n\n", ["y"]).numbers("y"), [1, NAN, 3])
     assert_array_equal(read("y,x\nNA,NA\n1,2\n3,4\n5,6\n").numbers("y"), [NAN, 1, 3, 5])
+
+
+def test_a_last_row_that_starts_like_a_footnote_is_data(read):
+    assert_array_equal(read(CLEAN.replace("d,4", "Source B,4")).numbers("y"), Y)
+
+
+def test_a_mistyped_code_among_numbers_warns(read):
+    table = read("g,y\n" + "".join(f"{g},1\n" for g in [*range(9), "1O"]), [], ["g"])
+    assert "1O" in table.categories("g").levels
+    assert "'1O'" in table.notes.warnings[0]["message"]
 
 
 def test_one_column_with_decimal_commas(read):

@@ -78,6 +78,11 @@ def test_pandas_types(tmp_path, stored):
     assert table.categories("t").levels.tolist() == ["1990Q4", "1991Q1", "1991Q2"]
 
 
+def test_an_index_of_years_is_a_column(tmp_path):
+    FRAME.set_axis(pd.RangeIndex(1990, 2005, 5, name="year")).to_parquet(tmp_path / "d.parquet")
+    assert_array_equal(read(tmp_path / "d.parquet", ["year"]).numbers("year"), [1990, 1995, 2000])
+
+
 def test_a_frame_is_fingerprinted_by_its_values():
     assert frame_source(FRAME).sha256() == frame_source(FRAME.copy()).sha256()
     assert frame_source(FRAME).sha256() != frame_source(FRAME.assign(n=1)).sha256()

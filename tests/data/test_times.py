@@ -31,6 +31,7 @@ def steps(levels, frequency=None, **options):
         ([1990.3, 1990.4, 1991.2], "1 quarter"),
         ([1990.11, 1990.12, 1991.02], "1 month"),
         ([1990.833, 1990.917, 1991.083], "1 month"),
+        ([1990.875, 1990.958, 1991.125], "1 month"),
         ([29220, 29586, 30316], "1 year"),  # Excel's 31 December 1979, 1980 and 1982
         ("1990Q4|1991Q1|1991Q3", "1 quarter"),
         ("Q4 1990|Q1 1991|Q3 1991", "1 quarter"),
@@ -98,6 +99,7 @@ def test_day_and_month_are_never_guessed():
         ("1990Q1|soon", None, "'soon'"),
         ("1990-02-30", None, "'1990-02-30'"),
         ([1990, 1993], 5, "whole number of steps"),
+        ([199051, 199052, 199101], None, "a year and a week"),
         ([1, 2], "monthly", "no calendar"),
         ([0.5, 0.7], None, "observed"),
         ("2024-01-05|2024-01-06", "business_daily", "weekend"),

@@ -22,6 +22,7 @@ from gmm_cli.data.table import Categories
 
 # Words in fewer than this share of the rows are strays among numbers, not levels.
 STRAY_SHARE = 0.2
+_CODE = r"(?=.*\d)[\w .+/<>=-]+"
 _NA_VALUES = ("data", "na_values")
 _CORRECT = "Correct the cell, or list it under data.na_values if it means missing."
 
@@ -107,7 +108,7 @@ class TextColumn(Column):
         """Identifiers such as 03783A among 037833 are text, but 'twelve' among numbers is not."""
         numbers = {cell for cell, numeral in self._numerals.items() if numeral}
         words = self._numerals.keys() - numbers
-        if not numbers or any(re.fullmatch(r"[\w .+/-]*\d[\w .+/-]*", word) for word in words):
+        if not numbers or any(re.fullmatch(_CODE, word) for word in words):
             return False
         strays, rest = self._rows_with(words).sum(), self._rows_with(numbers).sum()
         return bool(strays <= STRAY_SHARE * (strays + rest) or (strays == 1 and rest > 1))
@@ -115,10 +116,15 @@ class TextColumn(Column):
     def _words_only(self) -> Categories:
         words = [cell for cell, numeral in self._numerals.items() if not numeral]
         if 0 < len(words) < len(self._numerals):
-            self.notes.remark(
+            message = (
                 f"Column '{self.name}' is read as text, since besides numbers it holds "
                 f"{listed([quote(word) for word in sorted(words)], 3)}."
             )
+            odd = [word for word in words if not re.search("[+<>]", word)]  # 6+ is a top class
+            if 0 < len(odd) <= 2 and len(self._numerals) > 5 * len(odd):
+                self.notes.warn("text_among_numbers", message)
+            else:
+                self.notes.remark(message)
         if self.loses_na and all(len(cell) == 2 for cell in self._numerals):  # Namibia, perhaps
             self.notes.remark(f"In column '{self.name}', a cell NA counts as missing.")
         return self.text

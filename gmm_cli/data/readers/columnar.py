@@ -21,12 +21,16 @@ from gmm_cli.spec.data import DataSpec
 
 
 class _ArrowReader(Reader):
+    rows_before = 0
+
     def __init__(self, path: Path, spec: DataSpec) -> None:
         super().__init__(path.name)
         self.path, self.style = path, typed_style(spec.na_values)
         with self._opened() as file:
-            self.stored = self._stored_names(file)
-        self.names = clean_names(self.stored)
+            schema = self._schema(file)
+            self.stored: list[str] = schema.names
+            self.ranges = _range_indexes(schema)
+        self.names = clean_names([*self.stored, *(index["name"] for index in self.ranges)])
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
@@ -36,26 +40,32 @@ class _ArrowReader(Reader):
         except (pa.ArrowException, OSError, ValueError) as error:
             raise unreadable(self.label, error) from None
 
-    def _stored_names(self, file: Any) -> list[str]:
+    def _schema(self, file: Any) -> Any:
         raise NotImplementedError
 
     def _read(self, file: Any, positions: list[int]) -> Any:
         raise NotImplementedError
 
     def load(self, wanted: Mapping[str, bool]) -> tuple[int, dict[str, Column]]:
-        columns = {}
+        columns: dict[str, Column] = {}
+        positions = {name: self.names.index(name) for name in wanted}
+        stored = [name for name in wanted if positions[name] < len(self.stored)]
         with self._opened() as file:
-            n_rows = 0 if wanted else self._read(file, [0]).num_rows
-            for name in wanted:  # one at a time, so that Arrow never holds a second copy of all
-                table = self._read(file, [self.names.index(name)])
+            n_rows = 0 if stored else self._read(file, [0]).num_rows
+            for name in stored:  # one at a time, so that Arrow never holds a second copy of all
+                table = self._read(file, [positions[name]])
                 n_rows, columns[name] = table.num_rows, _from_arrow(name, table, self.style)
+        for name in wanted.keys() - columns.keys():
+            index = self.ranges[positions[name] - len(self.stored)]
+            rows = self.rows_before + np.arange(n_rows)
+            columns[name] = NumberColumn(name, index["start"] + index["step"] * rows)
         pa.default_memory_pool().release_unused()
         return n_rows, columns
 
 
 class FeatherReader(_ArrowReader):
-    def _stored_names(self, file: Any) -> list[str]:
-        return list(pa.ipc.open_file(file).schema.names)
+    def _schema(self, file: Any) -> Any:
+        return pa.ipc.open_file(file).schema
 
     def _read(self, file: Any, positions: list[int]) -> Any:
         options = pa.ipc.IpcReadOptions(included_fields=positions)
@@ -66,10 +76,9 @@ class ParquetReader(_ArrowReader):
     """Reads the whole file, or only the row groups in `groups`."""
 
     groups: range | None = None
-    rows_before = 0
 
-    def _stored_names(self, file: Any) -> list[str]:
-        return list(_parquet(file).schema_arrow.names)
+    def _schema(self, file: Any) -> Any:
+        return _parquet(file).schema_arrow
 
     def _read(self, file: Any, positions: list[int]) -> Any:
         parquet, names = _parquet(file), [self.stored[position] for position in positions]
@@ -95,6 +104,13 @@ class ParquetReader(_ArrowReader):
 
     def place(self, row: int) -> str:
         return super().place(self.rows_before + row)
+
+
+def _range_indexes(schema: Any) -> list[dict[str, Any]]:
+    """pandas saves an evenly spaced index, such as years, as a start and a step only."""
+    indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+    ranges = (index for index in indexes if isinstance(index, dict) and index.get("name"))
+    return [index for index in ranges if index["name"] not in schema.names]
 
 
 def _parquet(file: Any) -> Any:

@@ -3,12 +3,13 @@
 import hashlib
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from threading import Thread
 
 from gmm_cli.core.errors import DataError, suggest
 from gmm_cli.data.readers.source import PATH
-from gmm_cli.data.readers.streams import unreadable
+from gmm_cli.data.readers.streams import TextFile
 from gmm_cli.spec.data import DataSpec
 
 _DATA_SUFFIX = re.compile(
@@ -84,26 +85,29 @@ def _natural_order(path: Path) -> list[str | int]:
 
 
 def start_hashing(paths: Sequence[Path]) -> Callable[[], str]:
-    """Hashes the files, end to end, while they are parsed. Returns the way to the result."""
-    digest = hashlib.sha256()
-    failures: list[DataError] = []
+    """Hashes the files while they are parsed. Returns the way to the result."""
+    finished: list[str] = []
 
-    def update() -> None:
-        buffer = memoryview(bytearray(2**20))
-        for path in paths:
-            try:
-                with path.open("rb", buffering=0) as stream:
-                    while size := stream.readinto(buffer):
-                        digest.update(buffer[:size])
-            except OSError as error:
-                failures.append(unreadable(path.name, error))
+    def in_background() -> None:
+        with suppress(DataError):
+            finished.append(sha256_of(paths))
 
     def result() -> str:
         thread.join()
-        if failures:
-            raise failures[0]
-        return digest.hexdigest()
+        if not finished:  # it failed, or this is a forked process that has lost the thread
+            finished.append(sha256_of(paths))
+        return finished[0]
 
-    thread = Thread(target=update, daemon=True)
+    thread = Thread(target=in_background, daemon=True)
     thread.start()
     return result
+
+
+def sha256_of(paths: Sequence[Path]) -> str:
+    """Of the files' bytes, end to end."""
+    digest, buffer = hashlib.sha256(), memoryview(bytearray(2**20))
+    for path in paths:
+        with TextFile(path, path.name).open() as stream:
+            while size := stream.readinto(buffer):
+                digest.update(buffer[:size])
+    return digest.hexdigest()

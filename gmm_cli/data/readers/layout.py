@@ -103,7 +103,8 @@ def units_row(
     if len(body) < 3 or body[0].line != header.line + 1 or any(map(is_number, body[0].filled)):
         return None
     columns = zip(*(map(str.strip, row.cells) for row in body[:6]), strict=False)
-    above_numbers, others = [], []
+    above_numbers: list[str] = []
+    others: list[str] = []
     for first, *below in columns:
         (above_numbers if any(map(is_number, below)) else others).append(first)
     units = [cell for cell in above_numbers if cell not in MISSING and cell not in na_values]
@@ -138,7 +139,7 @@ def without_footer(rows: list[Row], width: int, label: str, notes: Notes) -> lis
 def _is_remark(row: Row) -> bool:
     filled = row.filled
     if not filled or _FOOTNOTE.match(filled[0]):
-        return not any(map(is_number, filled[1:])) or " " in filled[0]
+        return not any(map(is_number, filled[1:])) or bool(re.match(r"\w+:|# \D", filled[0]))
     return len(filled) == 1 and not _DATUM.fullmatch(filled[0])
 
 

@@ -72,6 +72,8 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 
 def parse(cell: str, decimal: str) -> Numeral | None:
     """The number in a stripped cell, or None if it holds none under this decimal mark."""
+    if cell[:1].isalpha() and cell[0] not in "iI":  # the quick way out for words
+        return None
     if not cell.isascii():
         cell = cell.translate(_FULL_WIDTH)
     if cell[:1] == "(" and cell[-1:] == ")":  # accountants write -3 as (3) or 3-
