@@ -1,6 +1,6 @@
 """What a run is given besides the spec, and what it hands back."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any

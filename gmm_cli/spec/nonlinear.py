@@ -42,6 +42,7 @@ class ResidualEquation(Section):
     """A residual that is uncorrelated with each instrument."""
 
     residual: Text
+    name: Text | None = Field(None, description="Labels its moments; default eq1, eq2, ...")
     instruments: Terms = []
     constant: bool = True
 
@@ -59,6 +60,7 @@ class CustomSpec(ExpressionModel):
     equations: Many[ResidualEquation] = []
     moments: Terms = Field([], description="Expressions whose mean is zero.")
     python: str | None = Field(None, description="file.py:function; needs --allow-python.")
+    columns: Terms = Field([], description="What 'python' gets; default: those that it names.")
 
     @property
     def has_instruments(self) -> bool:
@@ -68,6 +70,8 @@ class CustomSpec(ExpressionModel):
     def _one_source_of_moments(self) -> Self:
         if self.python and (self.equations or self.moments or self.let):
             raise ValueError("'python' replaces 'equations', 'moments' and 'let'. Keep one kind.")
+        if self.columns and not self.python:
+            raise ValueError("'columns' lists what a Python function gets. Add 'python'.")
         if not (self.python or self.equations or self.moments):
             raise ValueError("The model has no moments. Give 'equations', 'moments' or 'python'.")
         return self

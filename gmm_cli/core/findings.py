@@ -1,0 +1,51 @@
+"""The tests, tables and derived quantities that the parts of a run add to its result."""
+
+from dataclasses import dataclass, field
+
+from gmm_cli.core.distributions import chi2_sf, critical_value, two_sided_p
+from gmm_cli.core.result import Detail, Estimate, Number, TestResult
+
+
+@dataclass
+class Findings:
+    tests: dict[str, TestResult] = field(default_factory=dict)
+    first_stage: dict[str, dict[str, Number]] = field(default_factory=dict)
+    derived: dict[str, Estimate] = field(default_factory=dict)
+    details: dict[str, Detail] = field(default_factory=dict)
+
+    def update(self, other: "Findings") -> None:
+        self.tests |= other.tests
+        self.first_stage |= other.first_stage
+        self.derived |= other.derived
+        self.details |= other.details
+
+
+def chi2_test(label: str, statistic: float, df: int, note: str = "") -> TestResult:
+    test: TestResult = {
+        "label": label,
+        "statistic": float(statistic),
+        "df": df,
+        "p_value": chi2_sf(float(statistic), df),
+    }
+    if note:
+        test["note"] = note
+    return test
+
+
+def unavailable(label: str, reason: str) -> TestResult:
+    return {"label": label, "statistic": None, "df": None, "p_value": None, "reason": reason}
+
+
+def estimate_row(value: float, error: float, level: float, t_df: int | None) -> Estimate:
+    """A row of the table of estimates. What is undefined is NaN here and null in the JSON."""
+    value, error = float(value), float(error)
+    statistic = value / error if error > 0 else float("nan")
+    margin = critical_value(level, t_df) * error
+    return {
+        "estimate": value,
+        "std_error": error,
+        "statistic": statistic,
+        "p_value": two_sided_p(statistic, t_df),
+        "ci_lower": value - margin,
+        "ci_upper": value + margin,
+    }

@@ -1,0 +1,109 @@
+"""The interface of an estimate of S."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.linalg import nonzero, symmetric
+from gmm_cli.models.contributions import Contributions
+from gmm_cli.models.model import MomentModel
+
+Series = Callable[[Contributions], Array]
+"""Some values for each unit of a chunk, shaped (series, units)."""
+
+
+@dataclass(frozen=True)
+class MomentCovariance(ABC):
+    center: bool = False
+    is_homoskedastic: ClassVar[bool] = False
+
+    @abstractmethod
+    def matrix(self, model: MomentModel, theta: Array) -> Array:
+        """S at theta."""
+
+    @abstractmethod
+    def describe(self, model: MomentModel) -> str:
+        """In words, for the table."""
+
+    def tuned(self, model: MomentModel, theta: Array) -> "MomentCovariance":
+        """With any automatic choice made at theta, and held from then on."""
+        return self
+
+    @property
+    def chosen_bandwidth(self) -> float | None:
+        return None
+
+    def derivative(self, model: MomentModel, theta: Array, direction: Array) -> Array:
+        """(L, k): each ∂S/∂θ_j times `direction`. By central differences, exact if linear."""
+        sizes = natural_scale(model, theta) * (1e-3 if model.is_linear else 1e-5)
+        columns = [
+            (self.matrix(model, theta + step) - self.matrix(model, theta - step)) @ direction
+            for step in np.diag(sizes)
+        ]
+        return np.array(columns).reshape(len(theta), len(direction)).T / (2 * sizes)
+
+    def gradient(self, model: MomentModel, theta: Array, direction: Array) -> Array:
+        """(k,): the gradient of direction' S direction."""
+        return direction @ self.derivative(model, theta, direction)
+
+
+@dataclass(frozen=True)
+class SumOfProducts(MomentCovariance):
+    """S = Σ_i Σ_j κ_ij g_i g_j' / n, which applies to any series and has exact derivatives."""
+
+    @abstractmethod
+    def total(self, model: MomentModel, theta: Array, series: Series, split: int | None) -> Array:
+        """Σ κ_ij a_i b_j', where a is the rows before `split` and b the rest, or both are all."""
+
+    def cross(
+        self, model: MomentModel, theta: Array, series: Series, split: int | None = None
+    ) -> Array:
+        """The covariance of any series over the model's units, as S is that of the moments."""
+        n = model.counts.units
+        if not self.center:
+            return self.total(model, theta, series, split) / n
+        mean = model.fold(theta, lambda units: series(units).sum(axis=1))[:, None] / n
+        return self.total(model, theta, lambda units: series(units) - mean, split) / n
+
+    def matrix(self, model: MomentModel, theta: Array) -> Array:
+        return symmetric(self.cross(model, theta, Contributions.values))
+
+    def derivative(self, model: MomentModel, theta: Array, direction: Array) -> Array:
+        k = len(theta)
+
+        def slopes_and_moments(units: Contributions) -> Array:
+            return np.vstack([units.along(direction)[1], units.values()])
+
+        first = self.cross(model, theta, slopes_and_moments, k).T
+        return first + self.against_jacobian(model, theta, direction)
+
+    def against_jacobian(self, model: MomentModel, theta: Array, direction: Array) -> Array:
+        """(L, k): the covariance of G_i with direction'g_i."""
+
+        def column(j: int) -> Array:
+            return self.cross(
+                model, theta, lambda u: np.vstack([u.along(direction)[0], u.derivative(j)]), 1
+            )[0]
+
+        return np.array([column(j) for j in range(len(theta))]).reshape(-1, len(direction)).T
+
+    def gradient(self, model: MomentModel, theta: Array, direction: Array) -> Array:
+        return 2 * self.cross(model, theta, lambda units: np.vstack(units.along(direction)), 1)[0]
+
+
+def product(values: Array, split: int | None) -> Array:
+    return values @ values.T if split is None else values[:split] @ values[split:].T
+
+
+def natural_scale(model: MomentModel, theta: Array) -> Array:
+    """For each parameter, the change that moves the residuals by about their own size."""
+    slopes, residuals = model.fold(
+        theta, lambda u: ((u.derivatives**2).sum(axis=-1), (u.residuals**2).sum(axis=-1))
+    )
+    with np.errstate(all="ignore"):
+        scale = 1 / np.sqrt((slopes / nonzero(residuals)).max(axis=1))
+    return np.where(np.isfinite(scale) & (scale > 0), scale, np.maximum(np.abs(theta), 1))

@@ -1,0 +1,118 @@
+"""Units that are correlated over time."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.linalg import symmetric
+from gmm_cli.covariance.bandwidth import choose_bandwidth, prewhiten
+from gmm_cli.covariance.base import MomentCovariance, Series, SumOfProducts
+from gmm_cli.covariance.kernels import KERNELS
+from gmm_cli.covariance.smoothing import kernel_product
+from gmm_cli.data.chunk import Chunk
+from gmm_cli.models.contributions import Contributions
+from gmm_cli.models.model import MomentModel
+
+# Kernels that reach no further are summed chunk by chunk; longer ones see the whole series.
+_CHUNKED_REACH = 128
+_RULE_NAMES = {"auto": "unit-free Andrews", "andrews": "Andrews", "newey_west": "Newey-West"}
+
+
+class _Stretch(NamedTuple):
+    """The sum within a run of units, and the units at its ends that can pair with neighbours."""
+
+    total: Array
+    head: Chunk
+    tail: Chunk
+
+
+@dataclass(frozen=True)
+class Hac(SumOfProducts):
+    """`bandwidth` is None until `tuned` has applied the `rule`."""
+
+    kernel: str = "bartlett"
+    bandwidth: float | None = None
+    rule: str | None = None
+
+    @property
+    def chosen_bandwidth(self) -> float | None:
+        return self.bandwidth
+
+    def describe(self, model: MomentModel) -> str:
+        rule = f" by the {_RULE_NAMES[self.rule]} rule" if self.rule else ""
+        return f"HAC, {KERNELS[self.kernel].title} kernel, bandwidth {self.bandwidth:.6g}{rule}"
+
+    def tuned(self, model: MomentModel, theta: Array, prewhitened: bool = False) -> "Hac":
+        if self.bandwidth is not None or self.rule is None:
+            return self
+        series = self.moment_series(model, theta, "An automatic bandwidth")
+        series = prewhiten(series)[0] if prewhitened else series
+        if model.basis is not None:
+            series = Chunk(model.basis @ series.data, series.labels)
+        kernel, n = KERNELS[self.kernel], model.counts.units
+        return replace(self, bandwidth=choose_bandwidth(self.rule, series, kernel, n, prewhitened))
+
+    def moment_series(self, model: MomentModel, theta: Array, purpose: str) -> Chunk:
+        series = _whole_series(model, theta, Contributions.values, purpose)
+        if not self.center:
+            return series
+        return Chunk(series.data - series.data.mean(axis=1, keepdims=True), series.labels)
+
+    def smooth(self, series: Chunk, split: int | None = None) -> Array:
+        assert self.bandwidth is not None, "call tuned() first"
+        return kernel_product(series, KERNELS[self.kernel], self.bandwidth, split)
+
+    def total(self, model: MomentModel, theta: Array, series: Series, split: int | None) -> Array:
+        assert self.bandwidth is not None, "call tuned() first"
+        reach, kernel = math.floor(self.bandwidth), KERNELS[self.kernel]
+        if not kernel.is_finite or (reach > _CHUNKED_REACH and model.chunks.in_memory):
+            whole = _whole_series(model, theta, series, f"The {kernel.title} kernel")
+            return self.smooth(whole, split)
+
+        def head(chunk: Chunk) -> Chunk:
+            return chunk.take(np.arange(min(reach, len(chunk))))
+
+        def tail(chunk: Chunk) -> Chunk:
+            return chunk.take(np.arange(max(len(chunk) - reach, 0), len(chunk)))
+
+        def step(units: Contributions) -> _Stretch:
+            chunk = Chunk(series(units), units.labels)
+            return _Stretch(self.smooth(chunk, split), head(chunk), tail(chunk))
+
+        def merge(a: _Stretch, b: _Stretch) -> _Stretch:
+            seam = self.smooth(Chunk.join([a.tail, b.head]), split)
+            across = seam - self.smooth(a.tail, split) - self.smooth(b.head, split)
+            ends = head(Chunk.join([a.head, b.head])), tail(Chunk.join([a.tail, b.tail]))
+            return _Stretch(a.total + b.total + across, *ends)
+
+        return model.fold(theta, step, merge).total
+
+
+@dataclass(frozen=True)
+class PrewhitenedHac(MomentCovariance):
+    """Andrews and Monahan (1992)."""
+
+    hac: Hac = Hac()
+
+    @property
+    def chosen_bandwidth(self) -> float | None:
+        return self.hac.bandwidth
+
+    def describe(self, model: MomentModel) -> str:
+        return f"{self.hac.describe(model)}, prewhitened by a VAR(1)"
+
+    def tuned(self, model: MomentModel, theta: Array) -> "PrewhitenedHac":
+        return replace(self, hac=self.hac.tuned(model, theta, prewhitened=True))
+
+    def matrix(self, model: MomentModel, theta: Array) -> Array:
+        hac = replace(self.hac, center=self.center)
+        residuals, recolour = prewhiten(hac.moment_series(model, theta, "Prewhitening"))
+        return symmetric(recolour @ hac.smooth(residuals) @ recolour.T) / model.counts.units
+
+
+def _whole_series(model: MomentModel, theta: Array, series: Series, purpose: str) -> Chunk:
+    model.chunks.gather(purpose)
+    return Chunk.join(model.fold(theta, lambda units: [Chunk(series(units), units.labels)]))

@@ -1,0 +1,127 @@
+"""How a source becomes frames: here, as one frame in memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmm_cli.core.arrays import Ints
+from gmm_cli.core.errors import DataError
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.parts import LocalParts, Parts
+from gmm_cli.core.result import Loss
+from gmm_cli.data.frame import Frame
+from gmm_cli.data.table import Categories, Source, Table
+from gmm_cli.spec.data import DataSpec
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns that a model uses, and how many periods back and ahead it looks."""
+
+    columns: Sequence[str]
+    labels: frozenset[str]
+    entity: str | None
+    time: str | None
+    lags: int
+    leads: int
+
+
+@dataclass(frozen=True)
+class Loaded:
+    frames: Parts[Frame]
+    n_read: int
+    lost: Sequence[Loss]
+    """Rows that have no place in a frame, for want of an entity or a time."""
+    periods: dict[int, str]
+    """The label of each time value that occurs."""
+
+
+class Engine(Protocol):
+    @property
+    def label(self) -> str: ...
+
+    @property
+    def names(self) -> Sequence[str]: ...
+
+    def load(self, wanted: Wanted, notes: Notes) -> Loaded: ...
+
+    def sha256(self) -> str: ...
+
+
+class MemoryEngine:
+    def __init__(self, source: Source, spec: DataSpec) -> None:
+        self._source, self._spec = source, spec
+        self.label, self.names, self.sha256 = source.label, source.names, source.sha256
+
+    def load(self, wanted: Wanted, notes: Notes) -> Loaded:
+        table = self._source.read(wanted.columns, wanted.labels, notes)
+        time, labels = None, {}
+        if wanted.time:
+            times = table.categories(wanted.time)
+            periods, labels = read_calendar(times.levels, self._spec, notes)
+            time = Categories(times.codes, periods)
+        frame, lost = sorted_frame(table, wanted, time)
+        return Loaded(LocalParts([frame]), table.n_rows, lost, labels)
+
+
+def read_calendar(
+    levels: NDArray[Any], spec: DataSpec, notes: Notes
+) -> tuple[Ints, dict[int, str]]:
+    """The period of each distinct time value, and the label of each period."""
+    from gmm_cli.data.times import times_for
+
+    if not len(levels):
+        raise DataError(f"'{spec.time}' has no values.", "Name another column.", ("data", "time"))
+    times = times_for(levels, spec)
+    origin = "as data.frequency says" if spec.frequency else "inferred from its values"
+    notes.remark(f"The time step of {spec.time} is {times.step}, {origin}.")
+    return times.periods, dict(zip(times.periods.tolist(), times.labels, strict=True))
+
+
+def sorted_frame(table: Table, wanted: Wanted, time: Categories | None) -> tuple[Frame, list[Loss]]:
+    """Order a table by entity and time. The levels of `time` are periods."""
+    rows = np.arange(table.n_rows)
+    entity = table.categories(wanted.entity) if wanted.entity else None
+    lost: list[Loss] = []
+    for column, key in ((wanted.entity, entity), (wanted.time, time)):
+        if key is not None and (key.codes < 0).any():
+            present = key.codes[rows] >= 0
+            lost.append({"reason": f"missing {column}", "rows": int((~present).sum())})
+            rows = rows[present]
+    if entity is None and time is None:
+        return Frame(table, rows), lost
+    groups = np.zeros_like(rows) if entity is None else entity.codes[rows].astype(np.int64)
+    periods = rows if time is None else time.levels[time.codes[rows]]
+    steps = np.diff(groups)
+    in_order = bool(np.all((steps > 0) | ((steps == 0) & (np.diff(periods) > 0))))
+    if not in_order:
+        order = np.lexsort((periods, groups))
+        rows, groups, periods = rows[order], groups[order], periods[order]
+        repeats = np.flatnonzero((np.diff(groups) == 0) & (np.diff(periods) == 0))
+        if len(repeats):
+            raise _repeated_key(table, wanted, rows[repeats[0] : repeats[0] + 2], len(repeats))
+    if time is None:
+        periods = np.arange(len(rows)) - np.searchsorted(groups, groups)
+    order_or_none = None if in_order and not lost else rows
+    return Frame(table, periods, None if entity is None else groups, order_or_none), lost
+
+
+def level_name(level: Any) -> str:
+    return level if isinstance(level, str) else f"{level + 0.0:.15g}"
+
+
+def _repeated_key(table: Table, wanted: Wanted, rows: Ints, count: int) -> DataError:
+    values = []
+    for column in filter(None, (wanted.entity, wanted.time)):
+        found = table.categories(column)
+        values.append(f"{column} {level_name(found.levels[found.codes[rows[0]]])}")
+    others = f" There are {count} such repeats." if count > 1 else ""
+    return DataError(
+        f"Two rows have {' and '.join(values)}: {table.place(int(rows[0]))} and "
+        f"{table.place(int(rows[1]))}.{others}",
+        "Remove one." if wanted.entity else "Remove one, or name data.entity if this is a panel.",
+        ("data", "time"),
+    )

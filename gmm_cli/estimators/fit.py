@@ -1,0 +1,84 @@
+"""What is asked of an estimator, and what it returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.findings import Findings
+from gmm_cli.core.notes import Notes
+from gmm_cli.covariance.base import MomentCovariance
+from gmm_cli.estimators.step import Step, solve
+from gmm_cli.estimators.weights import Weight, efficient_weight
+from gmm_cli.models.model import MomentModel
+from gmm_cli.spec.weighting import OptimizerSpec, WeightingSpec
+
+
+@dataclass(frozen=True)
+class Method:
+    """`initial` is the first step's weight; None stands for the model's instrument weight."""
+
+    weighting: WeightingSpec
+    covariance: MomentCovariance
+    initial: Weight | None
+    form: str
+    small_sample: bool
+    optimizer: OptimizerSpec
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a scheme finds. `method.covariance` has its bandwidth chosen.
+
+    A scheme with its own `variance` (of the estimates, before any small-sample factor) or its own
+    tests, such as one that takes the place of `j`, hands them over here.
+    """
+
+    method: Method
+    first: Step
+    last: Step
+    iterations: int
+    variance: Array | None = None
+    findings: Findings = field(default_factory=Findings)
+    unit_values: Mapping[str, Array] = field(default_factory=dict)
+    """Exports with a number per unit, such as `probabilities`."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: MomentModel
+    estimate: Estimate
+    s: Array
+    """S at the final estimate."""
+    variance: Array
+    t_df: int | None
+    """The degrees of freedom of t statistics; None for the normal distribution."""
+
+    @property
+    def method(self) -> Method:
+        return self.estimate.method
+
+    @property
+    def theta(self) -> Array:
+        return self.estimate.last.theta
+
+    @property
+    def standard_errors(self) -> Array:
+        variances = np.diag(self.variance)
+        return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+    @property
+    def needs_further_step(self) -> bool:
+        """Whether the last weight is no inverse of S, so that tests cannot use it."""
+        return self.estimate.last.weight.inverts is None or self.method.weighting.diagonal
+
+    @cached_property
+    def efficient(self) -> Step:
+        """The step behind every test: the last, or the one that would follow. It may raise."""
+        if not self.needs_further_step:
+            return self.estimate.last
+        method = self.method
+        weight = efficient_weight(self.model, self.s, method.weighting.singular)
+        return solve(self.model, weight, self.theta, method.optimizer, Notes(), explore=True)

@@ -1,0 +1,88 @@
+"""Whether the moments can determine the parameters."""
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import EstimationError, SpecError, listed
+from gmm_cli.core.limits import MAX_MOMENTS, MAX_PARAMETERS
+from gmm_cli.core.linalg import entangled_columns, nonzero
+from gmm_cli.estimators.weights import Weight
+from gmm_cli.models.model import MomentModel
+
+
+def show_values(model: MomentModel, theta: Array) -> str:
+    return listed([f"{name} = {value:.6g}" for name, value in zip(model.names, theta, strict=True)])
+
+
+def check_order(model: MomentModel) -> None:
+    moments, parameters = len(model.moments), len(model.parameters)
+    if parameters == 0:
+        fix = "Add a regressor, or leave a parameter free."
+        raise SpecError("There is no parameter to estimate.", fix, ("model",))
+    if moments > MAX_MOMENTS or parameters > MAX_PARAMETERS:
+        raise SpecError(
+            f"The model has {moments:,} moments and {parameters:,} parameters; the limits are "
+            f"{MAX_MOMENTS:,} and {MAX_PARAMETERS:,}.",
+            f"{model.singular_fix}.",
+            ("model",),
+        )
+    if moments < parameters:
+        raise SpecError(
+            f"The order condition fails: {moments} moment(s) cannot identify the {parameters} "
+            f"parameters {listed(model.names)}.",
+            "Add instruments or moments, or hold parameters with model.fixed.",
+            ("model",),
+        )
+
+
+def check_start(model: MomentModel) -> None:
+    """A bad start is the user's to correct: it is not worked around, and it drops no row."""
+    if model.is_linear and all(np.isfinite(part).all() for part in model.mean(model.start)):
+        return
+    jacobian, bad = model.fold(
+        model.start, lambda units: (units.jacobian(), (~np.isfinite(units.values())).sum(axis=1))
+    )
+    what = "is not finite"
+    if not bad.any():
+        bad, what = (~np.isfinite(jacobian)).sum(axis=1), "has no finite derivative"
+    elif bad.max() < model.counts.units:
+        what += f" in {bad.max():,} of {model.counts.units:,} rows"
+    if bad.any():
+        raise EstimationError(
+            f"The moment {model.moments[int(np.argmax(bad > 0))].name} {what} at the start values "
+            f"{show_values(model, model.start)}.",
+            "Choose start values at which every row can be computed.",
+            ("model", "parameters"),
+        )
+
+
+def moment_scale(model: MomentModel, theta: Array, jacobian: Array) -> Array:
+    """Each moment's root mean square, kept clear of zero where the model fits perfectly."""
+    squares = model.fold(theta, lambda units: (units.values() ** 2).sum(axis=1))
+    return nonzero(np.sqrt(squares / model.counts.units) + 1e-4 * np.abs(jacobian) @ np.abs(theta))
+
+
+def check_rank(model: MomentModel, theta: Array, jacobian: Array, weight: Weight) -> None:
+    """G must have full column rank. Rows are put on one scale first, as are columns."""
+    tolerance = 1e-11 if model.has_exact_derivatives else 1e-8
+    if weight.rank < len(jacobian):
+        jacobian = weight.root @ jacobian
+    elif model.is_linear and not model.has_raw_moments:
+        jacobian = jacobian / nonzero(np.sqrt(np.diag(model.gram)))[:, None]
+    else:
+        jacobian = jacobian / moment_scale(model, theta, jacobian)[:, None]
+    entangled = entangled_columns(jacobian, tolerance)
+    if not entangled:
+        return
+    names = [model.names[j] for j in entangled]
+    where = "" if model.is_linear else f" at {show_values(model, theta)}"
+    if len(names) == 1:
+        cause = f"the moments do not respond to {names[0]}"
+    else:
+        cause = f"the moments cannot tell {listed(names)} apart"
+    raise EstimationError(
+        f"The rank condition fails{where}: {cause}.",
+        "Remove or fix one of these parameters, or add instruments or moments that separate them"
+        + ("." if model.is_linear else "; other start values may also help."),
+        ("model",),
+    )

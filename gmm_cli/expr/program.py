@@ -1,0 +1,31 @@
+"""Trees flattened into a list of numpy operations, to be run many times."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gmm_cli.expr.functions import FUNCTIONS
+from gmm_cli.expr.tree import Node, walk
+
+
+class Program:
+    """Computes `outputs` from the values of `inputs`, which must cover every name in them."""
+
+    def __init__(self, outputs: Sequence[Node], inputs: Sequence[Node]) -> None:
+        given = set(inputs)
+        nodes = [n for n in walk(outputs, lambda node: node not in given) if n not in given]
+        constants = [node for node in nodes if node.op == "number"]
+        operations = [node for node in nodes if node.op != "number"]
+        slots = {node: slot for slot, node in enumerate([*inputs, *constants, *operations])}
+        self._constants = [np.float64(node.value) for node in constants]
+        self._operations = [(node.op, [slots[arg] for arg in node.args]) for node in operations]
+        self._outputs = [slots[node] for node in outputs]
+
+    def __call__(self, inputs: Sequence[Any]) -> list[Any]:
+        """Each output is an array or, where it does not depend on one, a scalar."""
+        values = [*inputs, *self._constants]
+        with np.errstate(all="ignore"):
+            for op, slots in self._operations:
+                values.append(FUNCTIONS[op](*[values[slot] for slot in slots]))
+        return [values[slot] for slot in self._outputs]

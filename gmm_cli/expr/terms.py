@@ -1,0 +1,109 @@
+"""Named expressions, and the list forms that stand for several of them."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations_with_replacement
+from math import comb
+
+from gmm_cli.core.errors import Key, SpecError
+from gmm_cli.core.limits import MAX_MOMENTS
+from gmm_cli.expr.parser import LIST_FUNCTIONS, Parsed, parse_item
+from gmm_cli.expr.tree import ONE, Node, call, lag, number, walk
+
+
+@dataclass(frozen=True)
+class Term:
+    """A column of a model. A factor stands for its dummies, each of which has a `level`."""
+
+    name: str
+    node: Node
+    key: Key = ()
+    is_factor: bool = False
+    level: float | str | None = None
+
+    @property
+    def identity(self) -> tuple[Node, bool, float | str | None]:
+        """Equal for two terms that are the same column."""
+        return self.node, self.is_factor, self.level
+
+
+CONSTANT = Term("const", ONE)
+
+
+def parse_term(source: str, key: Key = ()) -> Term:
+    """Parse an expression that must give exactly one column."""
+    parsed = parse_item(source, key)
+    _refuse_list_forms(parsed.node, source, key)
+    return _single(parsed, key)
+
+
+def parse_terms(source: str, key: Key = ()) -> list[Term]:
+    """Parse an item of a list of terms."""
+    parsed = parse_item(source, key)
+    node = parsed.node
+    if node.op not in ("lags", *LIST_FUNCTIONS):
+        return [parse_term(source, key)]
+    for arg in node.args:
+        _refuse_list_forms(arg, source, key)
+    if node.op == "lags":
+        return [lagged(Term(parsed.arguments[0], node.args[0], key), k) for k in node.value]
+    if node.op == "poly":
+        return _polynomial(parsed, key)
+    if len(node.args) != 1:
+        raise SpecError(f"In '{source}': factor() takes one column.", "List each apart.", key)
+    return [Term(parsed.arguments[0], node.args[0], key, is_factor=True)]
+
+
+def lagged(term: Term, periods: int) -> Term:
+    if periods == 0:
+        return term
+    label = f"{'lag' if periods > 0 else 'lead'}({term.name},{abs(periods)})"
+    return Term(label, lag(term.node, periods), term.key)
+
+
+def _single(parsed: Parsed, key: Key) -> Term:
+    """`lag(x)` is named `lag(x,1)`, and `lag(x, 0)` is named `x`."""
+    inner = parsed.arguments[0] if parsed.arguments else ""
+    whole_call = f"({','.join(parsed.arguments)})"
+    for function in ("lag", "lead"):
+        if parsed.label == function + whole_call and parsed.arguments[1:] in ((), ("0",)):
+            label = inner if parsed.arguments[1:] else f"{function}({inner},1)"
+            return Term(label, parsed.node, key)
+    return Term(parsed.label, parsed.node, key)
+
+
+def _refuse_list_forms(root: Node, source: str, key: Key) -> None:
+    if any(node.op in ("lags", "range", *LIST_FUNCTIONS) for node in walk([root])):
+        raise SpecError(
+            f"In '{source}': factor(), poly() and ranges of lags stand for several columns.",
+            "Use them only as whole items of a list of regressors or instruments.",
+            key,
+        )
+
+
+def _polynomial(parsed: Parsed, key: Key) -> list[Term]:
+    """All products of the variables up to the degree, lowest degree first."""
+    *variables, degree = parsed.node.args
+    if not variables or degree.op != "number" or degree.value < 1 or degree.value % 1:
+        raise SpecError(f"In '{parsed.label}': the degree is missing.", "Write poly(x, 3).", key)
+    if degree.value > 30 or comb(len(variables) + int(degree.value), len(variables)) > MAX_MOMENTS:
+        raise SpecError(f"'{parsed.label}' has too many terms.", "Lower the degree.", key)
+
+    def power(index: int, exponent: int, alone: bool) -> Term:
+        node, label = variables[index], parsed.arguments[index]
+        is_compound = node.op in ("negate", "not", "and", "or") or not node.op[0].isalpha()
+        if is_compound and not alone:
+            label = f"({label})"
+        if exponent == 1:
+            return Term(label, node, key)
+        return Term(f"{label}^{exponent}", call("^", node, number(exponent)), key)
+
+    return [
+        reduce(
+            lambda a, b: Term(f"{a.name}*{b.name}", call("*", a.node, b.node), key),
+            (power(index, exponent, total == 1) for index, exponent in Counter(picks).items()),
+        )
+        for total in range(1, int(degree.value) + 1)
+        for picks in combinations_with_replacement(range(len(variables)), total)
+    ]

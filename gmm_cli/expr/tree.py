@@ -1,0 +1,103 @@
+"""Expression trees. Equal trees are one object, so shared parts are computed once."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar
+from weakref import WeakValueDictionary
+
+
+class Node:
+    """A `number`, `text` or `name` with its `value`, or an operator applied to `args`."""
+
+    __slots__ = ("__weakref__", "args", "depth", "op", "value")
+    _known: ClassVar[WeakValueDictionary[tuple[Any, ...], "Node"]] = WeakValueDictionary()
+    op: str
+    args: tuple["Node", ...]
+    value: Any
+    depth: int
+
+    def __new__(cls, op: str, args: tuple["Node", ...] = (), value: Any = None) -> "Node":
+        node = cls._known.get((op, args, value))
+        if node is None:
+            node = super().__new__(cls)
+            node.op, node.args, node.value = op, args, value
+            node.depth = 1 + max((arg.depth for arg in args), default=0)
+            cls._known[op, args, value] = node
+        return node
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Node, (self.op, self.args, self.value)
+
+
+def number(value: float) -> Node:
+    return Node("number", value=float(value))
+
+
+def name(value: str) -> Node:
+    return Node("name", value=value)
+
+
+def call(op: str, *args: Node) -> Node:
+    return Node(op, args)
+
+
+def lag(node: Node, periods: int) -> Node:
+    """A lead is a negative lag."""
+    return Node("lag", (node,), periods) if periods else node
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def walk(roots: Iterable[Node], into: Callable[[Node], bool] = lambda _: True) -> list[Node]:
+    """Every distinct node, each after its arguments, entering only those that `into` accepts."""
+    done: dict[Node, None] = {}
+    pending = [(root, False) for root in reversed(list(roots))]
+    while pending:
+        node, entered = pending.pop()
+        if node in done:
+            continue
+        if entered or not node.args or not into(node):
+            done[node] = None
+        else:
+            pending.append((node, True))
+            pending.extend((arg, False) for arg in reversed(node.args))
+    return list(done)
+
+
+def names_in(*roots: Node) -> list[str]:
+    return [node.value for node in walk(roots) if node.op == "name"]
+
+
+def rewrite(root: Node, rule: Callable[[Node], Node]) -> Node:
+    """Apply `rule` to every node, from the leaves up."""
+    new: dict[Node, Node] = {}
+    for node in walk([root]):
+        new[node] = rule(Node(node.op, tuple(new[arg] for arg in node.args), node.value))
+    return new[root]
+
+
+def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
+    """Replace whole subtrees; the replacements themselves are left as they are."""
+    new = dict(replacements)
+    for node in walk([root], lambda node: node not in replacements):
+        if node not in new:
+            new[node] = Node(node.op, tuple(new[arg] for arg in node.args), node.value)
+    return new[root]
+
+
+def show(node: Node, depth: int = 5) -> str:
+    """The expression for a message, with its deepest parts left out."""
+    if not node.args:
+        return f"{node.value:g}" if node.op == "number" else str(node.value)
+    if depth == 0:
+        return "…"
+    parts = [show(arg, depth - 1) for arg in node.args]
+    if node.op == "lag":
+        return f"{'lag' if node.value > 0 else 'lead'}({parts[0]},{abs(node.value)})"
+    if node.op[0].isalpha() and node.op != "negate":
+        return f"{node.op}({','.join(parts)})"
+    parts = [
+        part if arg.op[0].isalpha() else f"({part})"
+        for part, arg in zip(parts, node.args, strict=True)
+    ]
+    return f"-{parts[0]}" if node.op == "negate" else node.op.join(parts)

@@ -1,0 +1,70 @@
+"""One chunk of units at one value of the parameters."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.data.chunk import Chunk
+from gmm_cli.models.equations import Equations
+from gmm_cli.models.instruments import Instruments
+
+
+class Contributions:
+    """The moments g_i and their derivatives G_i, sampling weights included.
+
+    Ask for a derivative before `values`, and the residuals come with it at no extra cost.
+    """
+
+    def __init__(self, equations: Equations, chunk: Chunk, theta: Array, offset: Array | None):
+        self._equations, self._theta, self._offset = equations, theta, offset
+        self.chunk, self.labels = chunk, chunk.labels
+
+    @cached_property
+    def instruments(self) -> Instruments:
+        return self._equations.instruments(self.chunk.data, self._theta)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """(equations, units), without weights."""
+        return self._equations.residuals(self.chunk.data, self._theta)
+
+    @cached_property
+    def derivatives(self) -> Array:
+        """(k, equations, units), without weights."""
+        self.residuals, derivatives = self._equations.linearise(self.chunk.data, self._theta)
+        return derivatives
+
+    def weighted(self, values: Array) -> Array:
+        return values if self.labels.weights is None else values * self.labels.weights
+
+    def values(self) -> Array:
+        """(L, units): g_i."""
+        values = self.instruments.expand(self.weighted(self.residuals))
+        return values if self._offset is None else values - self._offset[:, None]
+
+    def total(self) -> Array:
+        """(L,): Σ g_i."""
+        total = self.instruments.total(self.weighted(self.residuals))
+        return total if self._offset is None else total - len(self.chunk) * self._offset
+
+    def jacobian(self, factors: Array | None = None) -> Array:
+        """(L, k): Σ G_i, each times its factor."""
+        derivatives = self.weighted(self.derivatives)
+        return self.instruments.total(derivatives if factors is None else derivatives * factors).T
+
+    def derivative(self, parameter: int) -> Array:
+        """(L, units): one column of each G_i."""
+        return self.instruments.expand(self.weighted(self.derivatives[parameter]))
+
+    def along(self, direction: Array) -> tuple[Array, Array]:
+        """direction'g_i, shaped (units,), and direction'G_i, shaped (k, units)."""
+        derivatives = self.derivatives
+        combined = self.weighted(self.instruments.combine(direction, derivatives.shape[1:]))
+        values = np.einsum("eu,eu->u", self.residuals, combined)
+        if self._offset is not None:
+            values -= direction @ self._offset
+        return values, np.einsum("keu,eu->ku", derivatives, combined)
+
+    def loss(self) -> float:
+        return float(self.weighted(self._equations.loss(self.chunk.data, self._theta)).sum())

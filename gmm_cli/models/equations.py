@@ -1,0 +1,60 @@
+"""The formulas of a model, apart from its data."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.models.instruments import Instruments
+
+
+class Equations(ABC):
+    """Maps a chunk's data to residuals and instruments. Holds no data itself, and pickles."""
+
+    @abstractmethod
+    def residuals(self, data: Array, theta: Array) -> Array:
+        """(equations, units)."""
+
+    @abstractmethod
+    def linearise(self, data: Array, theta: Array) -> tuple[Array, Array]:
+        """The residuals, and their derivatives (k, equations, units)."""
+
+    @abstractmethod
+    def instruments(self, data: Array, theta: Array) -> Instruments:
+        """Where they depend on theta, as in least squares, derivatives hold them fixed."""
+
+    def gram(self, data: Array, theta: Array, weights: Array | None) -> Array:
+        """The sum over units behind the `instruments` weight: Z'Z, equation by equation."""
+        instruments = self.instruments(data, theta)
+        count = 1 + max(block.equation for block in instruments.blocks)
+        return instruments.gram(np.eye(count), weights)
+
+    def loss(self, data: Array, theta: Array) -> Array:
+        """Each unit's loss, in a model whose moments are minus its gradient."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Reparametrised(Equations):
+    """Other equations, whose parameters are `origin + directions @ theta`."""
+
+    inner: Equations
+    origin: Array
+    directions: Array
+
+    def full(self, theta: Array) -> Array:
+        return self.origin + self.directions @ theta
+
+    def residuals(self, data: Array, theta: Array) -> Array:
+        return self.inner.residuals(data, self.full(theta))
+
+    def linearise(self, data: Array, theta: Array) -> tuple[Array, Array]:
+        residuals, derivatives = self.inner.linearise(data, self.full(theta))
+        return residuals, np.tensordot(self.directions.T, derivatives, 1)
+
+    def instruments(self, data: Array, theta: Array) -> Instruments:
+        return self.inner.instruments(data, self.full(theta))
+
+    def gram(self, data: Array, theta: Array, weights: Array | None) -> Array:
+        return self.inner.gram(data, self.full(theta), weights)

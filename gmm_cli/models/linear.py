@@ -1,0 +1,43 @@
+"""Equations that are linear in their parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.models.equations import Equations
+from gmm_cli.models.instrument_sets import InstrumentLayout
+from gmm_cli.models.instruments import Instruments
+
+
+@dataclass(frozen=True)
+class LinearEquation:
+    """Rows of the data, and the parameter that multiplies each regressor."""
+
+    dependent: int
+    regressors: Sequence[int]
+    parameters: Sequence[int]
+
+
+@dataclass(frozen=True)
+class LinearEquations(Equations):
+    equations: Sequence[LinearEquation]
+    layout: InstrumentLayout
+
+    def residuals(self, data: Array, theta: Array) -> Array:
+        coefficients = np.zeros((len(self.equations), len(data)))
+        for row, equation in zip(coefficients, self.equations, strict=True):
+            row[equation.dependent] = 1
+            np.subtract.at(row, list(equation.regressors), theta[list(equation.parameters)])
+        return coefficients @ data
+
+    def linearise(self, data: Array, theta: Array) -> tuple[Array, Array]:
+        derivatives = np.zeros((len(theta), len(self.equations), data.shape[1]))
+        for index, equation in enumerate(self.equations):
+            for parameter, row in zip(equation.parameters, equation.regressors, strict=True):
+                derivatives[parameter, index] -= data[row]
+        return self.residuals(data, theta), derivatives
+
+    def instruments(self, data: Array, theta: Array) -> Instruments:
+        return self.layout(data)

@@ -1,0 +1,162 @@
+"""The moment model: all that estimators, covariances and tests see of a template."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.parts import LocalParts, Parts, add
+from gmm_cli.data.chunk import Chunk
+from gmm_cli.models.contributions import Contributions
+from gmm_cli.models.equations import Equations, Reparametrised
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    start: float = 0.0
+    lower: float = -np.inf
+    upper: float = np.inf
+
+
+@dataclass(frozen=True)
+class Moment:
+    """`instrument` and `equation` are the names by which a test can pick it."""
+
+    name: str
+    instrument: str = ""
+    equation: str = ""
+
+
+@dataclass(frozen=True)
+class IvLayout:
+    """The rows of a chunk's data in one linear equation, by name.
+
+    The parameters are `exogenous` and then `endogenous`. Together, `exogenous` and `excluded`
+    are the instruments, none of them redundant.
+    """
+
+    dependent: int
+    exogenous: Mapping[str, int]
+    endogenous: Mapping[str, int]
+    excluded: Mapping[str, int]
+
+
+@dataclass(frozen=True)
+class Counts:
+    units: int
+    """The n of every mean: rows, or a panel's entities."""
+    observations: int
+    clusters: int | None = None
+    """The smaller count under two-way clustering; the entities of a panel by default."""
+    absorbed: int = 0
+    absorbed_outside_clusters: int = 0
+
+
+@dataclass(frozen=True)
+class MomentModel:
+    """E[g_i(θ)] = 0.
+
+    For accuracy, nearly collinear instruments are replaced by orthonormal ones. All means,
+    covariances and weights are in that working basis; `basis @ g` gives the named `moments`.
+    """
+
+    equations: Equations
+    chunks: Parts[Chunk]
+    parameters: Sequence[Parameter]
+    moments: Sequence[Moment]
+    counts: Counts
+    basis: Array | None = None
+    offset: Array | None = None
+    """Subtracted from every g_i, to recentre a bootstrap sample."""
+    is_linear: bool = False
+    has_loss: bool = False
+    """The estimate minimises `Equations.loss`, which tells a maximum from a minimum."""
+    has_raw_moments: bool = False
+    has_exact_derivatives: bool = True
+    needs_all_rows: bool = False
+    """A unit's moments may depend on other rows, so the one chunk cannot be thinned."""
+    iv: IvLayout | None = None
+    singular_fix: str = "Use fewer moments"
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    @property
+    def start(self) -> Array:
+        return np.array([parameter.start for parameter in self.parameters])
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        lower, upper = np.array([(p.lower, p.upper) for p in self.parameters]).reshape(-1, 2).T
+        return lower, upper
+
+    @property
+    def to_named(self) -> Array:
+        """The matrix that takes working moments to named ones."""
+        return np.eye(len(self.moments)) if self.basis is None else self.basis
+
+    def fold(
+        self, theta: Array, step: Callable[[Contributions], T], merge: Callable[[T, T], T] = add
+    ) -> T:
+        """Reduce over all units. `step` may run elsewhere, so it must not capture the model."""
+        equations, offset = self.equations, self.offset
+
+        def on_chunk(chunk: Chunk) -> T:
+            with np.errstate(all="ignore"):
+                return step(Contributions(equations, chunk, theta, offset))
+
+        return self.chunks.fold(on_chunk, merge)
+
+    def mean(self, theta: Array) -> tuple[Array, Array]:
+        """ḡ and G. A linear model reads its rows for them only once."""
+        if not self.is_linear:
+            return self.summed_mean(theta)
+        intercept, jacobian = self._linear_form
+        return intercept + jacobian @ theta, jacobian
+
+    def summed_mean(self, theta: Array) -> tuple[Array, Array]:
+        jacobian, total = self.fold(theta, lambda units: (units.jacobian(), units.total()))
+        return total / self.counts.units, jacobian / self.counts.units
+
+    @cached_property
+    def _linear_form(self) -> tuple[Array, Array]:
+        return self.summed_mean(np.zeros(len(self.parameters)))
+
+    @cached_property
+    def gram(self) -> Array:
+        """Z'Z/n, or what the template puts in its place."""
+        equations, start = self.equations, self.start
+        total = self.chunks.fold(lambda c: equations.gram(c.data, start, c.labels.weights))
+        return total / self.counts.units
+
+    def on(self, chunks: Sequence[Chunk]) -> "MomentModel":
+        """The same model on other units, such as a resample."""
+        units = sum(map(len, chunks))
+        observations = round(self.counts.observations * units / self.counts.units)
+        counts = replace(self.counts, units=units, observations=observations)
+        return replace(self, chunks=LocalParts(chunks), counts=counts)
+
+    def starting_at(self, theta: Array) -> "MomentModel":
+        moved = [replace(p, start=float(t)) for p, t in zip(self.parameters, theta, strict=True)]
+        return replace(self, parameters=moved)
+
+    def reparametrised(
+        self, origin: Array, directions: Array, parameters: Sequence[Parameter]
+    ) -> "MomentModel":
+        """The model in new `parameters` φ, where θ = origin + directions @ φ."""
+        equations = Reparametrised(self.equations, origin, directions)
+        return replace(self, equations=equations, parameters=parameters, has_loss=False, iv=None)
+
+    def holding(self, values: Mapping[str, float]) -> "MomentModel":
+        """The model with some parameters held at a value, and all its moments."""
+        free = [index for index, name in enumerate(self.names) if name not in values]
+        origin = np.array([values.get(name, 0.0) for name in self.names])
+        directions = np.eye(len(origin))[:, free]
+        return self.reparametrised(origin, directions, [self.parameters[j] for j in free])

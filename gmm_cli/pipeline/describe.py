@@ -1,0 +1,25 @@
+"""What a spec would estimate, for `gmm validate`."""
+
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import Description
+from gmm_cli.estimators.identification import check_start
+from gmm_cli.inference.requests import check_requests
+from gmm_cli.pipeline.context import Context
+from gmm_cli.pipeline.prepare import prepare
+from gmm_cli.spec.root import Spec
+
+
+def describe(spec: Spec, context: Context) -> Description:
+    notes = Notes()
+    prepared = prepare(spec, context, notes)
+    model = prepared.problem.model
+    check_requests(prepared.spec, model, prepared.method)
+    check_start(model)
+    return {
+        "name": spec.name,
+        "sample": prepared.problem.sample,
+        "parameters": model.names,
+        "moments": [moment.name for moment in model.moments],
+        "conventions": notes.remarks,
+        "warnings": notes.warnings,
+    }

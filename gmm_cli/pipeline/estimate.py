@@ -1,0 +1,97 @@
+"""Estimating one spec."""
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from gmm_cli.core.findings import Findings, estimate_row
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import SCHEMA_VERSION, Result
+from gmm_cli.estimators.fit import Fit
+from gmm_cli.estimators.schemes import fit_model
+from gmm_cli.inference.moments import moment_table
+from gmm_cli.inference.requests import check_requests, infer
+from gmm_cli.pipeline.context import Context, Estimation
+from gmm_cli.pipeline.conventions import conventions, method_title
+from gmm_cli.pipeline.exports import check_exports, exports
+from gmm_cli.pipeline.prepare import Prepared, prepare
+from gmm_cli.spec.root import Spec
+from gmm_cli.version import __version__
+
+
+def estimate(spec: Spec, context: Context) -> Estimation:
+    notes = Notes()
+    # Numbers that are not finite are looked for where they matter, and reported in words.
+    with np.errstate(all="ignore"):
+        prepared = prepare(spec, context, notes)
+        spec, problem = prepared.spec, prepared.problem
+        check_requests(spec, problem.model, prepared.method)
+        check_exports(spec, problem.model)
+        fit = fit_model(problem.model, prepared.method, notes)
+        findings = Findings()
+        for diagnose in problem.diagnostics:
+            findings.update(diagnose(fit, notes))
+        findings.update(infer(spec, fit, context.workers, notes))
+        result = _result(prepared, fit, findings, notes)
+        if spec.output.plots or "report" in spec.output.formats:
+            from gmm_cli.inference.profiles import add_profiles
+
+            add_profiles(result, fit)
+        return Estimation(as_json(result), exports(spec, problem, fit))
+
+
+def _result(prepared: Prepared, fit: Fit, findings: Findings, notes: Notes) -> Result:
+    spec, model = prepared.spec, fit.model
+    rows = zip(model.names, fit.theta, fit.standard_errors, strict=True)
+    return {
+        "schema_version": SCHEMA_VERSION,
+        "name": spec.name,
+        "method": method_title(prepared, fit),
+        "dependent": prepared.problem.dependent,
+        "sample": prepared.problem.sample,
+        "n_parameters": len(model.parameters),
+        "n_moments": len(model.moments),
+        "parameters": {
+            name: estimate_row(value, error, spec.output.level, fit.t_df)
+            for name, value, error in rows
+        },
+        "fixed": dict(spec.model.fixed),
+        "derived": findings.derived,
+        "covariance": {
+            "bandwidth": fit.method.covariance.chosen_bandwidth,
+            "matrix": fit.variance.tolist(),
+        },
+        "tests": findings.tests,
+        "first_stage": findings.first_stage,
+        "moments": moment_table(fit),
+        "details": findings.details,
+        "convergence": {
+            "converged": True,
+            "iterations": fit.estimate.iterations,
+            "objective": fit.estimate.last.objective,
+        },
+        "conventions": conventions(prepared, fit) + notes.remarks,
+        "warnings": notes.warnings,
+        "spec": spec.model_dump(mode="json"),
+        "provenance": {
+            "data_sha256": prepared.engine.sha256(),
+            "versions": {
+                "gmm": __version__,
+                "python": sys.version.split()[0],
+                "numpy": np.__version__,
+            },
+        },
+    }
+
+
+def as_json(value: Any) -> Any:
+    """Plain Python values, with null for every number that is not finite."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return as_json(value.tolist()) if isinstance(value, np.generic | np.ndarray) else value

@@ -1,0 +1,80 @@
+"""From a spec to a model and a method, checked but not yet fitted."""
+
+from dataclasses import dataclass, replace
+from importlib import import_module
+
+import numpy as np
+
+from gmm_cli.core.errors import Fault, SpecError, suggest
+from gmm_cli.core.notes import Notes
+from gmm_cli.covariance.choice import choose_covariance
+from gmm_cli.data.dataset import Dataset
+from gmm_cli.data.engine import Engine
+from gmm_cli.estimators.fit import Method
+from gmm_cli.estimators.schemes import check_method
+from gmm_cli.estimators.weights import Weight, named_weight
+from gmm_cli.pipeline.context import Context
+from gmm_cli.pipeline.engines import choose_engine
+from gmm_cli.spec.root import Spec
+from gmm_cli.spec.weighting import WeightFile
+from gmm_cli.templates.problem import Inputs, Problem
+
+
+@dataclass(frozen=True)
+class Prepared:
+    spec: Spec
+    engine: Engine
+    problem: Problem
+    method: Method
+
+
+def prepare(spec: Spec, context: Context, notes: Notes) -> Prepared:
+    spec = spec.with_defaults()
+    engine = choose_engine(spec, context, notes)
+    data = Dataset(engine, spec.data, spec.covariance.cluster, notes)
+    inputs = Inputs(spec, data, context.folder, context.allow_python, notes)
+    template = import_module(f"gmm_cli.templates.{spec.model.template}")
+    problem = _hold_fixed(template.build(spec.model, inputs), spec)
+    assert spec.covariance.form is not None
+    method = Method(
+        spec.weighting,
+        problem.covariance or choose_covariance(spec.covariance, problem.model, notes),
+        _initial_weight(spec, problem, context),
+        spec.covariance.form,
+        spec.covariance.small_sample,
+        spec.optimizer,
+    )
+    check_method(problem.model, method)
+    return Prepared(spec, engine, problem, method)
+
+
+def _hold_fixed(problem: Problem, spec: Spec) -> Problem:
+    names = [*problem.held, *problem.model.names]
+    faults = [
+        Fault(f"'{name}' is not a parameter.", suggest(name, names), ("model", "fixed", name))
+        for name in spec.model.fixed
+        if name not in names
+    ]
+    if faults:
+        raise SpecError.of(faults)
+    left = {name: value for name, value in spec.model.fixed.items() if name not in problem.held}
+    return replace(problem, model=problem.model.holding(left)) if left else problem
+
+
+def _initial_weight(spec: Spec, problem: Problem, context: Context) -> Weight | None:
+    initial, model, key = spec.weighting.initial, problem.model, ("weighting", "initial")
+    if isinstance(initial, WeightFile):
+        from gmm_cli.pipeline.weight_file import read_weight_root
+
+        root = read_weight_root(context.folder / initial.file, len(model.moments))
+        return named_weight(model, root)
+    if initial == "identity":
+        return named_weight(model, np.eye(len(model.moments)))
+    if initial == "instruments":
+        if not spec.model.has_instruments:
+            raise SpecError("The model has no instruments to weight by.", "Use 'identity'.", key)
+        return None
+    if initial not in problem.weights:
+        cause = f"The '{initial}' weight is for asset returns, in the euler template."
+        raise SpecError(cause, "Use 'instruments' or 'identity'.", key)
+    return problem.weights[initial]()
