@@ -56,7 +56,7 @@ def text_of(cell: Cell) -> str:
     return cell.text + cell.stars if isinstance(cell, Figure) else cell
 
 
-def panels(table: Table, widths: Sequence[int], limit: int) -> list[list[int]]:
+def panels(table: Table, widths: Sequence[float], limit: float) -> list[list[int]]:
     """Deal the columns into panels no wider than `limit`, each of which repeats the stubs."""
     stubs = list(range(table.stubs))
     room = limit - sum(widths[: table.stubs])

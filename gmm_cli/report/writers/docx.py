@@ -1,6 +1,7 @@
 """A Word document with a native table, ruled like booktabs."""
 
 import io
+import re
 import zipfile
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from docx.document import Document as WordDocument
     from docx.table import _Cell, _Row
 
-_PAGE_CHARACTERS = 98
+_LONGEST_STUB = 22
 _PAGE_POINTS = 468
 # In ems, with room for the wider font that stands in where Times is missing.
 _DIGIT_WIDTH = 0.66
@@ -35,7 +36,7 @@ def write(table: Table) -> bytes:
     properties.title = plain(table.title)[:255]
     for section in document.sections:
         section.left_margin = section.right_margin = Inches(1)
-    parts = page_panels(table, _PAGE_CHARACTERS) if table.groups else []
+    parts = page_panels(table, _points(table, _FONT_SIZES[-1]), _PAGE_POINTS)
     fitting = (s for s in _FONT_SIZES if all(sum(_points(p, s)) <= _PAGE_POINTS for p in parts))
     size = next(fitting, _FONT_SIZES[-1])
     style = document.styles["Normal"]
@@ -50,10 +51,12 @@ def write(table: Table) -> bytes:
     for n, part in enumerate(parts):
         if n:
             document.add_paragraph()
-        _add_table(document, part, _squeezed(_points(part, size), part.stubs))
+        _add_table(document, part, _points(part, size))
     notes = document.add_paragraph()
     notes.paragraph_format.space_before = Pt(4)
-    notes.add_run(plain(" ".join(table.notes))).font.size = Pt(min(size, 9))
+    # Word would break a line after a hyphen, and part a number from its sign.
+    said = re.sub(r"(?<=[\[( ])-(?=\d)", "−", plain(" ".join(table.notes)))
+    notes.add_run(said).font.size = Pt(min(size, 9))
     return _timeless(document)
 
 
@@ -77,14 +80,8 @@ def _add_table(document: "WordDocument", table: Table, widths: Sequence[float]) 
 
 
 def _points(table: Table, font_size: int) -> list[float]:
-    return [(n - GAP) * _DIGIT_WIDTH * font_size + _CELL_MARGINS for n in column_widths(table)]
-
-
-def _squeezed(points: list[float], n_stubs: int) -> list[float]:
-    """Labels give way when the page is too narrow, since a wrapped number would mislead."""
-    stubs, numbers = points[:n_stubs], points[n_stubs:]
-    shrink = min(1, max((_PAGE_POINTS - sum(numbers)) / sum(stubs), 0.5))
-    return [width * shrink for width in stubs] + numbers
+    widths = column_widths(table, _LONGEST_STUB)
+    return [(n - GAP + 0.5) * _DIGIT_WIDTH * font_size + _CELL_MARGINS for n in widths]
 
 
 def _fill(target: "_Cell", cell: Cell, is_stub: bool, centered: bool) -> None:

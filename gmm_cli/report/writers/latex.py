@@ -29,7 +29,7 @@ _CLOSING = r"\ifdefined\gmmend\expandafter\gmmend\fi"
 
 
 def write(table: Table) -> str:
-    parts = page_panels(table, _PAGE_CHARACTERS) if table.groups else []
+    parts = page_panels(table, column_widths(table), _PAGE_CHARACTERS)
     widest = max((sum(column_widths(part)) for part in parts), default=0)
     size = next((size for most, size in _SIZES if widest <= most), r"\scriptsize")
     pages = _pages(parts, note_lines=len(" ".join(table.notes)) // 100)
