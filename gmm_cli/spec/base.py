@@ -1,6 +1,7 @@
 """Building blocks of the schema."""
 
 from typing import Annotated, Any, TypeVar
+from unicodedata import normalize
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -28,7 +29,7 @@ def as_list(value: Any) -> Any:
 def as_option(value: Any) -> Any:
     """`Two-Step` and `two step` are `two_step`."""
     if isinstance(value, str):
-        return "_".join(value.lower().replace("-", " ").split())
+        return "_".join(normalize("NFKC", value).lower().replace("-", " ").split())
     return value
 
 

@@ -89,6 +89,8 @@ SAVED = {
     "curly quotes": CLEAN.replace('"\n', "”\n").replace('"', "“").replace("'south'", "‘south’"),
     "dashes": CLEAN.replace("- r", "– r").replace("-1", "−1"),
     "case and hyphens": CLEAN.replace("two_step", "Two-Step").replace("custom", "CUSTOM"),
+    "pasted from Markdown": f"```yaml\n{CLEAN}```\n",
+    "full-width letters": CLEAN.replace("custom", "ｃｕｓｔｏｍ"),
     "document marks": f"%YAML 1.2\n---\n{CLEAN}...\n---\n",
     "blank sections": CLEAN + "covariance:\n  # type: hac\noutput:\n  level:\n",
 }

@@ -14,6 +14,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_MARKDOWN_FENCE = re.compile(r"^```(?:ya?ml)? *$", re.MULTILINE)
 _QUOTED = r"""(?<!\w)(?:"[^"\n]*"|'[^'\n]*')|`[^`\n]*`|(?<!\S)\#.*"""
 _TYPOGRAPHY = re.compile(
     rf"""(?P<keep>{_QUOTED})
@@ -69,6 +70,7 @@ def repaired(text: str, place: Place) -> tuple[str, list[str]]:
             f"This is not plain text: it holds the character U+{ord(control[0]):04X}.",
             "A spec is a YAML text file.",
         )
+    text = _MARKDOWN_FENCE.sub("", text)
     if text.isascii():
         return text, []
     made: dict[str, None] = {}
