@@ -111,6 +111,8 @@ def _serve(line: Connection, task: Callable[[Item], Outcome], items: Sequence[It
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    # Only the parent needs to see a daemon here: a task may start processes of its own.
+    multiprocessing.current_process().daemon = False
     # The variables reach libraries that are loaded later.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     threadpool_limits(1)

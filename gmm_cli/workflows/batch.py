@@ -46,8 +46,9 @@ def _run_wave(
 ) -> Iterator[Made | Failure]:
     jobs = [_Job(models[position], position in wave.sharing) for position in wave.positions]
     specs = [job.model.spec for job in jobs]
-    opened = read_ahead([job.model for job in jobs if job.shares_data])
-    with choose_workers(settings, specs, heavy=wave.heavy, stand_in=_lost) as workers:
+    opened = read_ahead([job.model for job in jobs if job.shares_data and not wave.is_huge])
+    settings = replace(settings, jobs=1) if wave.is_huge else settings
+    with choose_workers(settings, specs, heavy=wave.is_heavy, stand_in=_lost) as workers:
         yield from workers.map(_Runner(task, replace(context, opened=opened)), jobs, "Models")
 
 

@@ -1,9 +1,7 @@
 """Results as JSON text, and back."""
 
 import json
-import math
 import re
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,19 +19,6 @@ def json_line(document: object) -> str:
 
 def json_file(document: object) -> str:
     return json.dumps(document, allow_nan=False, indent=2, ensure_ascii=False) + "\n"
-
-
-def strict(value: Any) -> Any:
-    """A copy in JSON's own types, with null for numbers that are not finite."""
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    if value is None or isinstance(value, str | int):
-        return value
-    if isinstance(value, Mapping):
-        return {str(key): strict(entry) for key, entry in value.items()}
-    if isinstance(value, Sequence):
-        return [strict(entry) for entry in value]
-    return strict(value.tolist())
 
 
 def read_results(path: Path, whole: bool = False) -> list[Result]:

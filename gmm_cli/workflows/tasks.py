@@ -8,7 +8,7 @@ from gmm_cli.pipeline.context import Context, Estimation
 from gmm_cli.spec.loading.load import LoadedSpec
 from gmm_cli.workflows.destination import Files
 from gmm_cli.workflows.outputs import model_files
-from gmm_cli.workflows.stored import json_file, strict
+from gmm_cli.workflows.stored import json_file
 
 Document = TypeVar("Document", Result, Description)
 
@@ -23,7 +23,7 @@ def estimation_of(model: LoadedSpec, context: Context) -> Estimation:
     from gmm_cli.pipeline.estimate import estimate
 
     estimation = estimate(model.spec, context)
-    return replace(estimation, result=_finished(estimation.result, model))
+    return replace(estimation, result=_with_remarks(estimation.result, model))
 
 
 def estimate_model(model: LoadedSpec, context: Context, with_files: bool) -> Product[Result]:
@@ -35,10 +35,10 @@ def estimate_model(model: LoadedSpec, context: Context, with_files: bool) -> Pro
 def describe_model(model: LoadedSpec, context: Context, with_files: bool) -> Product[Description]:
     from gmm_cli.pipeline.describe import describe
 
-    description = _finished(describe(model.spec, context), model)
+    description = _with_remarks(describe(model.spec, context), model)
     return Product(description, {".description.json": json_file(description)} if with_files else {})
 
 
-def _finished(document: Document, model: LoadedSpec) -> Document:
-    conventions = list(dict.fromkeys([*model.remarks, *document["conventions"]]))
-    return strict({**document, "conventions": conventions})
+def _with_remarks(document: Document, model: LoadedSpec) -> Document:
+    document["conventions"] = list(dict.fromkeys([*model.remarks, *document["conventions"]]))
+    return document

@@ -1,7 +1,11 @@
+import gc
 import json
+import shutil
+import weakref
 from pathlib import Path
 
 from gmm_cli.core import processes
+from gmm_cli.data.readers.delimited import DelimitedReader
 
 
 def test_failures_stop_nothing_and_the_highest_code_wins(gmm, spec):
@@ -32,6 +36,27 @@ def test_the_bytes_and_their_order_do_not_depend_on_jobs(gmm, spec, monkeypatch)
         assert gmm("estimate", *specs, "--json", "--jobs", jobs).out == alone
     monkeypatch.setattr("gmm_cli.workflows.sharing.WAVE_BYTES", 1)
     assert gmm("estimate", *specs, "--json").out == alone
+
+
+def test_a_shared_file_is_read_once_and_then_released(gmm, spec, monkeypatch):
+    shutil.copy("d.csv", "e.csv")
+    readers, alive, load = [], [], DelimitedReader.load
+
+    def counted(reader, wanted):
+        gc.collect()
+        alive.append(sum(earlier() is not None for earlier in readers))
+        readers.append(weakref.ref(reader))
+        return load(reader, wanted)
+
+    monkeypatch.setattr(DelimitedReader, "load", counted)
+    monkeypatch.setattr("gmm_cli.workflows.sharing.WAVE_BYTES", 1)
+    specs = [
+        spec(f"{column}-{data}.yaml", data=data, model={"instruments": [column]})
+        for column in ("z1", "z2")
+        for data in ("d.csv", "e.csv")
+    ]
+    assert gmm("estimate", *specs, "--json", "--jobs", "1").code == 0
+    assert alive == [0, 0]
 
 
 def test_a_model_that_takes_its_process_down_costs_only_itself(gmm_process, spec):
