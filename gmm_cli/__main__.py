@@ -13,18 +13,30 @@ OBJECTS_BEFORE_COLLECTION = 500_000
 NEED_TEARDOWN = ("distributed", "matplotlib", "coverage", "cProfile")
 
 
+class _Terminated(BaseException):
+    """Unwinds the run, so that drafts are removed and workers ended."""
+
+
+def _terminate(*_: object) -> NoReturn:
+    raise _Terminated
+
+
 def main() -> NoReturn:
     gc.set_threshold(OBJECTS_BEFORE_COLLECTION)
     # Work is split above BLAS, in an order that no thread count changes.
     if not any(name in os.environ for name in BLAS_THREADS):
         os.environ.update(dict.fromkeys((*BLAS_THREADS, "VECLIB_MAXIMUM_THREADS"), "1"))
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # pydantic would search every installed package for plugins.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
+    signal.signal(signal.SIGTERM, _terminate)
     try:
         from gmm_cli.cli.app import run
 
         code = run(sys.argv[1:])
     except KeyboardInterrupt:
-        code = 130
+        code = 128 + signal.SIGINT
+    except _Terminated:
+        code = 128 + signal.SIGTERM
     if "--allow-python" in sys.argv or any(name in sys.modules for name in NEED_TEARDOWN):
         sys.exit(code)
     # All output is flushed by now, and taking the modules apart costs a tenth of a small run.

@@ -69,6 +69,8 @@ def _app(arguments: Sequence[str]) -> Typer:
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command line and give its exit code, with both streams flushed."""
+    # A stream that the caller closed is None.
+    sys.stdout, sys.stderr = (s or io.TextIOWrapper(io.BytesIO()) for s in (sys.stdout, sys.stderr))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -101,8 +101,8 @@ class CheckRun:
         run = self._run
         specs = [spec for spec, models in run.specs.items() for _ in models]
         outcomes = run.each(estimate_model, with_files=run.settings.out is not None)
-        for spec, (model, result) in zip(specs, outcomes, strict=True):
-            yield spec, model.spec.name, result
+        for spec, (model, made) in zip(specs, outcomes, strict=True):
+            yield spec, model.spec.name, made if isinstance(made, Failure) else made.document
 
     def _show(self, verdict: Verdict) -> None:
         settings = self._run.settings

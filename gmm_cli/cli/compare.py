@@ -86,7 +86,7 @@ def _results(run: "Run", sources: list[Path]) -> "list[Result]":
     for path in dict.fromkeys(sources):
         if path in run.specs:
             outcomes = [next(estimated)[1] for _ in run.specs[path]]
-            results += [result for result in outcomes if not isinstance(result, Failure)]
+            results += [made.document for made in outcomes if not isinstance(made, Failure)]
         elif path not in run.unloaded:
             with run.guard(str(path)):
                 for result in read_results(path, whole=True):

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from gmm_cli.cli.run import Run
     from gmm_cli.core.result import Result
     from gmm_cli.spec.loading.load import LoadedSpec
+    from gmm_cli.workflows.tasks import Product
 
 
 @with_settings
@@ -30,21 +31,27 @@ def estimate(specs: Specs, settings: Settings) -> int:
     run = Run(settings, specs)
     with_files = settings.out is not None or not settings.json
     sweeps: dict[object, list[tuple[LoadedSpec, Result]]] = {}
-    for model, result in run.each(estimate_model, with_files):
-        if isinstance(result, Failure):
+    for model, made in run.each(estimate_model, with_files):
+        if isinstance(made, Failure):
             continue
         if model.sweep:
-            sweeps.setdefault((model.path, model.group), []).append((model, result))
+            sweeps.setdefault((model.path, model.group), []).append((model, made.document))
         elif run.prints_tables:
-            from gmm_cli.report.render import render
-
             with run.guard(f"the table of {model.spec.name}"):
-                table = render([result], "text", width=console.width(), color=console.has_color())
-                console.show(table)
+                console.show(_table(made))
     for points in sweeps.values():
         with run.guard(f"the sweep of {points[0][0].group}"):
             _present_sweep(run, points, with_files)
     return run.finish()
+
+
+def _table(made: "Product[Result]") -> str | bytes:
+    from gmm_cli.report.render import render
+
+    width, color = console.width(), console.has_color()
+    if width is None and not color:
+        return made.files[".txt"]
+    return render([made.document], "text", width=width, color=color)
 
 
 def _present_sweep(run: "Run", points: "list[tuple[LoadedSpec, Result]]", with_files: bool) -> None:

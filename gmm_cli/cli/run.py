@@ -1,7 +1,7 @@
 """One run of a command over specs: it loads, runs and saves, tells, and keeps the exit code."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -9,14 +9,13 @@ from pathlib import Path
 from gmm_cli.cli import console
 from gmm_cli.core.errors import EstimationError, listed
 from gmm_cli.core.result import Description, Result
-from gmm_cli.pipeline.context import Context
 from gmm_cli.spec.loading.load import LoadedSpec, file_stem, load_specs
 from gmm_cli.workflows.batch import run_models
 from gmm_cli.workflows.destination import Destination, Files
 from gmm_cli.workflows.failures import Failure, failure_of
 from gmm_cli.workflows.settings import Settings
 from gmm_cli.workflows.stored import json_line
-from gmm_cli.workflows.tasks import Document, Product
+from gmm_cli.workflows.tasks import Document, ModelTask, Product
 
 
 class Run:
@@ -49,21 +48,20 @@ class Run:
         self.fail(str(path), failure)
 
     def each(
-        self, task: Callable[[LoadedSpec, Context, bool], Product[Document]], with_files: bool
-    ) -> Iterator[tuple[LoadedSpec, Document | Failure]]:
+        self, task: ModelTask[Document], with_files: bool
+    ) -> Iterator[tuple[LoadedSpec, Product[Document] | Failure]]:
         """Run every model. Its files, faults, warnings and JSON are dealt with here."""
         models = self.models
         per_file = Counter(model.path for model in models)
-        outcomes = run_models(partial(_with_files, task, with_files), models, self.settings)
+        outcomes = run_models(partial(task, with_files), models, self.settings)
         for model, made in zip(models, outcomes, strict=True):
             if isinstance(made, Failure):
                 self.fail(model.spec.name, made, named=per_file[model.path] > 1)
-                yield model, made
-                continue
-            if made.files:
-                self.save(model, model.spec.name, made.files)
-            self.accept(made.document)
-            yield model, made.document
+            else:
+                if made.files:
+                    self.save(model, model.spec.name, made.files)
+                self.accept(made.document)
+            yield model, made
 
     def accept(self, document: Result | Description) -> None:
         if self.settings.json:
@@ -107,18 +105,10 @@ class Run:
             console.error("There are warnings, which --strict does not allow.")
         if self._written and not self.settings.quiet:
             console.tell(f"Wrote {listed([str(path) for path in self._written], 6)}.")
-        if self._done + len(self._failed) > 1 and (self._failed or not self.settings.quiet):
+        is_batch = max(self._done, len(self.models) + len(self.unloaded)) > 1
+        if is_batch and (self._failed or not self.settings.quiet):
             failed = f"{len(self._failed)} failed"
             failed += f": {listed(self._failed)}" if self._failed else ""
             parts = (f"{self._done} {verb}", *counts, f"{self._warned} with warnings", failed)
             console.tell(f"{', '.join(parts)}.")
         return self.exit_code
-
-
-def _with_files(
-    task: Callable[[LoadedSpec, Context, bool], Product[Document]],
-    with_files: bool,
-    model: LoadedSpec,
-    context: Context,
-) -> Product[Document]:
-    return task(model, context, with_files)

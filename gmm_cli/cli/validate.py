@@ -21,9 +21,9 @@ def validate(specs: Specs, settings: Settings) -> int:
     from gmm_cli.workflows.tasks import describe_model
 
     run = Run(settings, specs)
-    for _, description in run.each(describe_model, with_files=settings.out is not None):
-        if run.prints_tables and not isinstance(description, Failure):
+    for _, made in run.each(describe_model, with_files=settings.out is not None):
+        if run.prints_tables and not isinstance(made, Failure):
             from gmm_cli.report.render import render_description
 
-            console.show(render_description(description, console.width(), console.has_color()))
+            console.show(render_description(made.document, console.width(), console.has_color()))
     return run.finish("valid")

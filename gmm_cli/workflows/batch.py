@@ -75,6 +75,8 @@ class _Runner(Generic[Made]):
                 )
         except Exception as error:
             return failure_of(error, job.model)
+        except SystemExit:
+            return _lost(job, "The model's code called exit() before there was a result.")
 
 
 def _lost(job: _Job, cause: str) -> Failure:

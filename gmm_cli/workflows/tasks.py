@@ -1,5 +1,6 @@
 """What is done to one model, wherever it runs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
@@ -19,6 +20,9 @@ class Product(Generic[Document]):
     files: Files = field(default_factory=dict)
 
 
+ModelTask = Callable[[bool, LoadedSpec, Context], Product[Document]]
+
+
 def estimation_of(model: LoadedSpec, context: Context) -> Estimation:
     from gmm_cli.pipeline.estimate import estimate
 
@@ -26,13 +30,13 @@ def estimation_of(model: LoadedSpec, context: Context) -> Estimation:
     return replace(estimation, result=_with_remarks(estimation.result, model))
 
 
-def estimate_model(model: LoadedSpec, context: Context, with_files: bool) -> Product[Result]:
+def estimate_model(with_files: bool, model: LoadedSpec, context: Context) -> Product[Result]:
     estimation = estimation_of(model, context)
     files = model_files(estimation, model.spec.output) if with_files else {}
     return Product(estimation.result, files)
 
 
-def describe_model(model: LoadedSpec, context: Context, with_files: bool) -> Product[Description]:
+def describe_model(with_files: bool, model: LoadedSpec, context: Context) -> Product[Description]:
     from gmm_cli.pipeline.describe import describe
 
     description = _with_remarks(describe(model.spec, context), model)

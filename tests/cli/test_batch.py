@@ -1,8 +1,13 @@
 import gc
 import json
 import shutil
+import signal
+import subprocess
+import sys
 import weakref
 from pathlib import Path
+
+import pytest
 
 from gmm_cli.core import processes
 from gmm_cli.data.readers.delimited import DelimitedReader
@@ -66,6 +71,26 @@ def test_a_model_that_takes_its_process_down_costs_only_itself(gmm_process, spec
     ran = gmm_process("estimate", *specs, "--json", "--jobs", "2", "--allow-python")
     assert ran.code == 4 and "status 7" in ran.err
     assert [result["name"] for result in ran.results] == ["a", "b"]
+
+
+@pytest.mark.skipif(not processes.FORKS, reason="Needs process groups and signals.")
+@pytest.mark.parametrize(("number", "code"), [(2, 130), (15, 143), (9, -9)])
+def test_a_signal_ends_the_workers_too_and_leaves_no_file(spec, number, code):
+    Path("slow.py").write_text("import os, time\nos.write(2, b'!')\ntime.sleep(600)\n")
+    model = {"template": "custom", "python": "slow.py:moments", "parameters": {"a": 1}}
+    arguments = [spec(model=model), spec("b.yaml", model=model), "-j2", "--allow-python"]
+    command = [sys.executable, "-m", "gmm_cli", "estimate", *arguments]
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        bufsize=0,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as run:
+        assert run.stderr.read(1) + run.stderr.read(1) == b"!!"
+        run.send_signal(number)
+        # The pipe closes only when the last worker has gone.
+        assert run.communicate(timeout=120)[1] == b""
+    assert run.returncode == code and not Path("results").exists()
 
 
 def test_a_sweep_gives_one_table_and_a_curve(gmm, spec):
