@@ -4,23 +4,37 @@ from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.findings import chi2_test, unavailable
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
-
-FURTHER_STEP = "From the efficient step that would follow."
+from gmm_cli.estimators.step import step_at
+from gmm_cli.estimators.weights import efficient_weight
+from gmm_cli.inference.efficient import check_efficient, efficient_step, guarded, step_note
 
 
 def overidentification(fit: Fit) -> dict[str, TestResult]:
-    if len(fit.model.moments) == len(fit.theta):
-        return {}
-    is_sargan = fit.method.covariance.is_homoskedastic
-    key, label = ("sargan", "Sargan") if is_sargan else ("j", "Hansen's J")
-    try:
-        step = fit.efficient
-    except EstimationError as error:
-        return {key: unavailable(label, error.faults[0].cause)}
-    df = step.weight.rank - len(fit.theta)
-    if not step.weight.is_efficient:
-        return {key: unavailable(label, "With a shrunk weight the statistic is not χ².")}
-    if step.weight.rank >= (fit.model.counts.clusters or fit.model.counts.units) or df < 1:
-        return {key: unavailable(label, "S has too low a rank for the statistic to tell anything.")}
-    statistic = fit.model.counts.units * step.objective
-    return {key: chi2_test(label, statistic, df, FURTHER_STEP * fit.needs_further_step)}
+    """The tests that come with the estimate. A scheme's own J replaces the general one."""
+    own = fit.estimate.findings.tests
+    if len(fit.model.moments) == len(fit.theta) or "j" in own or "sargan" in own:
+        return dict(own)
+    key = "sargan" if fit.method.covariance.is_homoskedastic else "j"
+    return {key: j_test(fit), **own}
+
+
+def j_test(fit: Fit, update: bool = False) -> TestResult:
+    """n ḡ'Wḡ. With `update`, W is the inverse of S at the same estimate as ḡ."""
+    label = "Sargan" if fit.method.covariance.is_homoskedastic else "Hansen's J"
+    label += ", S at the estimate" * update
+    model = fit.model
+    if len(model.moments) == len(fit.theta):
+        return unavailable(label, "The model is exactly identified, so no moment is left to test.")
+
+    def compute() -> TestResult:
+        step = efficient_step(fit)
+        if update:
+            s = fit.method.covariance.matrix(model, step.theta)
+            weight = efficient_weight(model, s, fit.method.weighting.singular)
+            step = step_at(model, step.theta, weight)
+            check_efficient(model, weight)
+        if (df := step.weight.rank - len(fit.theta)) < 1:
+            raise EstimationError("S has too low a rank to leave a moment to test.")
+        return chi2_test(label, model.counts.units * step.objective, df, step_note(fit))
+
+    return guarded(label, compute)

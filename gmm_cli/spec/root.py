@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field
 
 from gmm_cli.spec.base import Section, Text, as_option
+from gmm_cli.spec.bootstrap import OptionalBootstrap
 from gmm_cli.spec.covariance import CovarianceSpec
 from gmm_cli.spec.data import DataSpec
 from gmm_cli.spec.euler import EulerSpec
@@ -12,6 +13,7 @@ from gmm_cli.spec.linear import IvSpec, OlsSpec, SystemSpec
 from gmm_cli.spec.nonlinear import CustomSpec, MleSpec, NlsSpec
 from gmm_cli.spec.output import OutputSpec
 from gmm_cli.spec.panel import PanelSpec
+from gmm_cli.spec.tests import Request
 from gmm_cli.spec.weighting import OptimizerSpec, WeightingSpec
 
 
@@ -38,7 +40,10 @@ class Spec(Section):
     weighting: WeightingSpec = Field(default_factory=WeightingSpec)
     covariance: CovarianceSpec = Field(default_factory=CovarianceSpec)
     optimizer: OptimizerSpec = Field(default_factory=OptimizerSpec)
+    tests: dict[Text, Request] = Field({}, description="Tests, each under a name of your own.")
     derived: dict[Text, Text] = Field({}, description="Functions of the parameters.")
+    bootstrap: OptionalBootstrap = None
+    sensitivity: bool = Field(False, description="Shows how each estimate rests on each moment.")
     output: OutputSpec = Field(default_factory=OutputSpec)
 
     def with_defaults(self) -> Self:

@@ -1,0 +1,60 @@
+"""The efficient step on which tests rest, and what happens when a test cannot be computed."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from gmm_cli.core.errors import EstimationError, GmmError
+from gmm_cli.core.findings import unavailable
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import TestResult
+from gmm_cli.estimators.fit import Fit
+from gmm_cli.estimators.step import Step, solve
+from gmm_cli.estimators.weights import Weight
+from gmm_cli.models.model import MomentModel
+
+FURTHER_STEP = "From the efficient step that would follow."
+FAILURES = (GmmError, np.linalg.LinAlgError)
+
+
+def step_note(fit: Fit) -> str:
+    return FURTHER_STEP * fit.needs_further_step
+
+
+def check_efficient(model: MomentModel, weight: Weight) -> None:
+    if not weight.is_efficient:
+        raise EstimationError("With a shrunk weight the statistic is not χ².")
+    if weight.rank >= (model.counts.clusters or model.counts.units):
+        raise EstimationError("S has too low a rank for the statistic to tell anything.")
+
+
+def efficient_step(fit: Fit) -> Step:
+    step = fit.efficient
+    check_efficient(fit.model, step.weight)
+    return step
+
+
+def fixed_weight_minimum(fit: Fit) -> Step:
+    """The minimum under the efficient step's weight, which the CUE's estimate is not."""
+    step = efficient_step(fit)
+    if fit.needs_further_step or fit.method.weighting.scheme in ("two_step", "iterated"):
+        return step
+    return solve(fit.model, step.weight, step.theta, fit.method.optimizer, Notes())
+
+
+def cause_of(error: Exception) -> str:
+    if isinstance(error, GmmError):
+        return error.faults[0].cause
+    return "A matrix that is needed is singular."
+
+
+def guarded(label: str, compute: Callable[[], TestResult]) -> TestResult:
+    """A test that fails is unavailable, and the estimate stands."""
+    try:
+        test = compute()
+    except FAILURES as error:
+        return unavailable(label, cause_of(error))
+    if test["statistic"] is not None and not math.isfinite(test["statistic"]):
+        return unavailable(label, "The statistic is not finite.")
+    return test
