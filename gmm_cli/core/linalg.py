@@ -42,6 +42,11 @@ def pseudo_inverse_root(matrix: Array, cutoff: float = 1e-11) -> Array:
     return (vectors[:, kept] / np.sqrt(values[kept])).T / scale
 
 
+def triangle(matrix: Array) -> Array:
+    """The R of a QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def left_inverse(matrix: Array) -> Array:
     """(A'A)⁻¹A' for A of full column rank, by QR. Large rows go first, which keeps QR stable."""
     scale = nonzero(np.linalg.norm(matrix, axis=0))
@@ -66,6 +71,28 @@ def independent_columns(matrix: Array, tolerance: float = DEPENDENT) -> list[int
             basis[len(kept)] = rest / length
             kept.append(index)
     return kept
+
+
+def independent_in_gram(gram: Array, preferred: Sequence[int] = ()) -> list[int]:
+    """A largest independent set of columns, from their cross-products, by pivoted Cholesky.
+
+    The `preferred` columns are tried first, in their order.
+    """
+    kept = np.flatnonzero(np.diag(gram) > 0).tolist()
+    if inverse_root(gram[np.ix_(kept, kept)], 100 * SINGULAR) is not None:
+        return list(kept)
+    scaled, _ = correlation(gram)
+    left, factor = np.diag(scaled).copy(), np.zeros(gram.shape)
+    kept, queue = [], list(preferred)[::-1]
+    while queue or left.max() > 100 * SINGULAR:
+        pivot = queue.pop() if queue else int(left.argmax())
+        if left[pivot] > 100 * SINGULAR:
+            known = factor[: len(kept)]
+            factor[len(kept)] = (scaled[pivot] - known[:, pivot] @ known) / np.sqrt(left[pivot])
+            left -= factor[len(kept)] ** 2
+            kept.append(pivot)
+        left[pivot] = 0
+    return sorted(kept)
 
 
 def entangled_columns(matrix: Array, tolerance: float = DEPENDENT) -> list[int]:

@@ -22,6 +22,9 @@ class Parts(Protocol[Part]):
     @property
     def in_memory(self) -> bool: ...
 
+    @property
+    def is_empty(self) -> bool: ...
+
     def flat_map(self, function: Callable[[Part], Iterable[Other]]) -> "Parts[Other]": ...
 
     def fold(
@@ -38,7 +41,11 @@ class LocalParts(Generic[Part]):
     parts: Sequence[Part]
     in_memory = True
 
-    def flat_map(self, function: Callable[[Part], Iterable[Other]]) -> "LocalParts[Other]":
+    @property
+    def is_empty(self) -> bool:
+        return not self.parts
+
+    def flat_map(self, function: Callable[[Part], Iterable[Other]]) -> Parts[Other]:
         return LocalParts([new for part in self.parts for new in function(part)])
 
     def fold(

@@ -58,7 +58,12 @@ class MemoryEngine:
 
     def load(self, wanted: Wanted, notes: Notes) -> Loaded:
         table = self._source.read(wanted.columns, wanted.labels, notes)
-        time, labels = None, {}
+        if table.n_rows == 0:
+            raise DataError(
+                f"{self.label} has a header but no rows.", "Check it.", ("data", "path")
+            )
+        time = None
+        labels: dict[int, str] = {}
         if wanted.time:
             times = table.categories(wanted.time)
             periods, labels = read_calendar(times.levels, self._spec, notes)

@@ -58,9 +58,8 @@ class Frame:
         if node.op == "lag":
             found = self.categories(node.args[0])
             return Categories(self._shift(found.codes, node.value, -1), found.levels)
-        values = np.broadcast_to(self._text(node), len(self)) if is_text(node) else None
-        present = np.isfinite(self.numbers(node)) if values is None else values != ""
-        values = self.numbers(node) if values is None else values
+        values = np.broadcast_to((self._text if is_text(node) else self.numbers)(node), len(self))
+        present = values != "" if is_text(node) else np.isfinite(values)
         levels, inverse = np.unique(values[present], return_inverse=True)
         codes = np.full(len(self), -1)
         codes[present] = inverse

@@ -120,7 +120,8 @@ def _search(
     is_exact = weight.rank == len(start) and not model.has_loss
     is_root = best is not None and is_exact and not best.at_bound.any()
     if explore and not is_root:
-        for other in other_basins(model, objective_of, best and best.point.theta, options):
+        known = None if best is None else best.point.theta
+        for other in other_basins(model, objective_of, known, options):
             found = minimise(objective, other, model.bounds, options.max_iterations)
             is_lower = best is None or found.point.value < best.point.value - 1e-7 * best.point.size
             if is_lower and not _failure(model, found, weight):

@@ -7,7 +7,8 @@ from gmm_cli.expr.tree import ONE, Node, call, lag, substitute, walk
 
 def data_parts(roots: Sequence[Node], parameters: Collection[Node]) -> list[Node]:
     """The largest subtrees that hold a column but no parameter."""
-    moving, data = set(parameters), set()
+    moving = set(parameters)
+    data: set[Node] = set()
     for node in walk(roots):
         if any(arg in moving for arg in node.args):
             moving.add(node)

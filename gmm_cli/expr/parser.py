@@ -134,7 +134,8 @@ class _Parser:
         if function not in known:
             fix = suggest("log" if function == "ln" else function, known, "functions")
             self.fail(f"there is no function '{function}'", fix)
-        args, labels = [], []
+        args: list[Node] = []
+        labels = []
         while not args or self.accept(","):
             start = self.at
             arg = self.expression()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.core.linalg import block_diagonal, independent_columns, inverse_root
+from gmm_cli.core.linalg import block_diagonal, independent_columns, inverse_root, triangle
 from gmm_cli.core.parts import Parts
 from gmm_cli.data.chunk import Chunk
 from gmm_cli.models.instruments import Block, Instruments
@@ -56,8 +56,8 @@ def triangular_factor(chunks: Parts[Chunk], rows: Sequence[int], n: int) -> Arra
     if inverse_root(gram, _CHOLESKY_IS_SAFE) is not None:
         return np.linalg.cholesky(gram).T
     factor = chunks.fold(
-        lambda chunk: np.linalg.qr(scaled(chunk).T, mode="r"),
-        lambda a, b: np.linalg.qr(np.vstack([a, b]), mode="r"),
+        lambda chunk: triangle(scaled(chunk).T),
+        lambda a, b: triangle(np.vstack([a, b])),
     )
     return factor / np.sqrt(n)
 
@@ -65,9 +65,9 @@ def triangular_factor(chunks: Parts[Chunk], rows: Sequence[int], n: int) -> Arra
 def instrument_set(factor: Array, rows: Sequence[int]) -> InstrumentSet:
     """Keep, in order, the `rows` that earlier ones do not span. `factor` has a column for each."""
     if inverse_root(factor.T @ factor, _WELL_CONDITIONED) is not None:
-        return InstrumentSet(list(rows), np.linalg.qr(factor, mode="r"), None)
+        return InstrumentSet(list(rows), triangle(factor), None)
     kept = independent_columns(factor)
-    factor = np.linalg.qr(factor[:, kept], mode="r")
+    factor = triangle(factor[:, kept])
     return InstrumentSet([rows[j] for j in kept], factor, np.linalg.inv(factor).T)
 
 

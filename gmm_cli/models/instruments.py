@@ -50,20 +50,40 @@ class Instruments:
             combined[block.equation] += direction[block.moments] @ block.values
         return combined
 
-    def gram(self, coupling: Array, weights: Array | None = None) -> Array:
-        """Σ_i w_i Z_i' coupling Z_i, where `coupling` is equations × equations."""
+    def gram(
+        self, coupling: Array, weights: Array | None = None, kinds: Ints | None = None
+    ) -> Array:
+        """Σ_i w_i Z_i' H_i Z_i, for a symmetric H of equations × equations.
+
+        H is `coupling`, or `coupling[:, :, kinds[i]]` where units differ.
+        """
         gram = np.zeros((self.n_moments, self.n_moments))
-        every = np.arange(self.n_moments)
-        for index, left in enumerate(self.blocks):
-            values = left.values if weights is None else left.values * weights
-            for right in self.blocks[index:]:
-                if factor := coupling[left.equation, right.equation]:
-                    product = factor * (values @ right.values.T)
-                    rows, columns = every[left.moments], every[right.moments]
-                    gram[rows[:, None], columns] += product
-                    if right is not left:
-                        gram[columns[:, None], rows] += product.T
+        values, moments = self._by_equation()
+        is_coupled = coupling != 0 if kinds is None else coupling.any(axis=2)
+        for first, second in np.argwhere(np.triu(is_coupled)).tolist():
+            if first not in values or second not in values:
+                continue
+            left, factor = values[first], coupling[first, second]
+            if kinds is not None:
+                left, factor = left * factor[kinds], 1.0
+            product = factor * ((left if weights is None else left * weights) @ values[second].T)
+            gram[moments[first][:, None], moments[second]] += product
+            if first != second:
+                gram[moments[second][:, None], moments[first]] += product.T
         return gram
+
+    def _by_equation(self) -> tuple[dict[int, Array], dict[int, Ints]]:
+        grouped: dict[int, list[Block]] = {}
+        for block in self.blocks:
+            grouped.setdefault(block.equation, []).append(block)
+        every = np.arange(self.n_moments)
+        return (
+            {
+                e: np.vstack([b.values for b in g]) if g[1:] else g[0].values
+                for e, g in grouped.items()
+            },
+            {e: np.concatenate([every[b.moments] for b in g]) for e, g in grouped.items()},
+        )
 
     def _is_everything(self, moments: slice | Ints) -> bool:
         return isinstance(moments, slice) and moments == slice(0, self.n_moments)

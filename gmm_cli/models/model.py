@@ -136,6 +136,13 @@ class MomentModel:
         total = self.chunks.fold(lambda c: equations.gram(c.data, start, c.labels.weights))
         return total / self.counts.units
 
+    def with_gram(self, gram: Array | None) -> "MomentModel":
+        """Spare the pass over the data where the caller already has its result."""
+        model = replace(self)
+        if gram is not None:
+            vars(model)["gram"] = gram
+        return model
+
     def on(self, chunks: Sequence[Chunk]) -> "MomentModel":
         """The same model on other units, such as a resample."""
         units = sum(map(len, chunks))

@@ -77,4 +77,4 @@ def _initial_weight(spec: Spec, problem: Problem, context: Context) -> Weight | 
     if initial not in problem.weights:
         cause = f"The '{initial}' weight is for asset returns, in the euler template."
         raise SpecError(cause, "Use 'instruments' or 'identity'.", key)
-    return problem.weights[initial]()
+    return problem.weights[str(initial)]()

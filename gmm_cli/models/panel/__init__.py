@@ -1,0 +1,1 @@
+"""Dynamic panels: each variable is a periods × entities array, each period an equation."""

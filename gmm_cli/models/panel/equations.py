@@ -1,0 +1,74 @@
+"""The linear moments of difference and system GMM."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+from gmm_cli.core.arrays import Array, Ints
+from gmm_cli.models.equations import Equations
+from gmm_cli.models.instrument_sets import as_index
+from gmm_cli.models.instruments import Block, Instruments
+from gmm_cli.models.panel.grid import MASK, Columns, Grid
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some `rows` of a source that instrument one equation, and the moment that each adds to.
+
+    The source is the chunk's data, or, for an ordinary instrument, the transformed columns.
+    """
+
+    equation: int
+    rows: Sequence[int]
+    moments: Sequence[int]
+    is_ordinary: bool = False
+
+    @cached_property
+    def indices(self) -> tuple[slice | Ints, slice | Ints]:
+        return as_index(self.rows), as_index(self.moments)
+
+
+@dataclass(frozen=True)
+class PanelEquations(Equations):
+    grid: Grid
+    ordinary: Columns
+    pieces: Sequence[Piece]
+    n_moments: int
+    h: str = "full"
+
+    def residuals(self, data: Array, theta: Array) -> Array:
+        cube = self.grid.cube(data)
+        return self.grid.stack(self.grid.errors(cube, theta), cube[MASK])
+
+    def linearise(self, data: Array, theta: Array) -> tuple[Array, Array]:
+        cube = self.grid.cube(data)
+        derivatives = self.grid.stack(-self.grid.regressors.values(cube), cube[MASK])
+        return self.residuals(data, theta), derivatives
+
+    def instruments(self, data: Array, theta: Array) -> Instruments:
+        """GMM-style instruments are views of the data: a missing equation's residual is zero."""
+        cube = self.grid.cube(data)
+        ordinary = self.grid.stack(self.ordinary.values(cube), cube[MASK])
+        blocks = []
+        for piece in self.pieces:
+            rows, moments = piece.indices
+            source = ordinary[:, piece.equation] if piece.is_ordinary else data
+            blocks.append(Block(piece.equation, source[rows], moments))
+        return Instruments(blocks, self.n_moments)
+
+    def gram(self, data: Array, theta: Array, weights: Array | None) -> Array:
+        coupling, kinds = self.grid.coupling(self.grid.cube(data)[MASK], self.h)
+        return self.instruments(data, theta).gram(coupling, weights, kinds)
+
+    def keeping(self, moments: Sequence[int]) -> Self:
+        """With only these moments, numbered anew."""
+        number = {old: new for new, old in enumerate(moments)}
+        pieces = []
+        for piece in self.pieces:
+            pairs = zip(piece.rows, piece.moments, strict=True)
+            if kept := [(row, number[moment]) for row, moment in pairs if moment in number]:
+                pieces.append(
+                    replace(piece, rows=[p[0] for p in kept], moments=[p[1] for p in kept])
+                )
+        return replace(self, pieces=pieces, n_moments=len(moments))

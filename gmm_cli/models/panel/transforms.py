@@ -1,0 +1,83 @@
+"""Ways to remove an entity's fixed effect.
+
+Each maps (..., periods, entities) to (..., equations, entities). `mask` is one on complete rows;
+values are zero elsewhere, and so is an equation that an entity lacks.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array, Ints
+
+
+@dataclass(frozen=True)
+class Transform(ABC):
+    periods: Ints
+    """The time values that occur. They need not be consecutive."""
+
+    @abstractmethod
+    def present(self, mask: Array) -> Array:
+        """One for the equations that each entity has."""
+
+    @abstractmethod
+    def __call__(self, values: Array, mask: Array) -> Array: ...
+
+    @property
+    def dates(self) -> Ints:
+        """The period from which each equation's lags count."""
+        return self.periods[:-1] + 1
+
+
+class Difference(Transform):
+    def present(self, mask: Array) -> Array:
+        return mask[1:] * mask[:-1] * (np.diff(self.periods) == 1)[:, None]
+
+    def __call__(self, values: Array, mask: Array) -> Array:
+        return np.diff(values, axis=-2) * self.present(mask)
+
+
+class Orthogonal(Transform):
+    """Forward orthogonal deviations (Arellano and Bover 1995)."""
+
+    def present(self, mask: Array) -> Array:
+        return mask[:-1] * (_later(mask) > 0)
+
+    def __call__(self, values: Array, mask: Array) -> Array:
+        # Measured from its last value, a variable that never changes is exactly zero.
+        values = (values - (values * last_rows(mask)).sum(axis=-2, keepdims=True)) * mask
+        count = _later(mask)
+        deviations = values[..., :-1, :] - _later(values) / np.maximum(count, 1)
+        return deviations * (mask[:-1] * np.sqrt(count / (count + 1)))
+
+
+class LongDifference(Transform):
+    """One equation: the last complete row less the first."""
+
+    @property
+    def dates(self) -> Ints:
+        return self.periods[-1:]
+
+    def present(self, mask: Array) -> Array:
+        return (mask.sum(axis=0, keepdims=True) > 1).astype(float)
+
+    def __call__(self, values: Array, mask: Array) -> Array:
+        ends = last_rows(mask) - last_rows(mask[::-1])[::-1]
+        return (values * ends).sum(axis=-2, keepdims=True)
+
+
+def _later(values: Array) -> Array:
+    """For each period but the last, the sum over the later ones."""
+    return np.cumsum(values[..., :0:-1, :], axis=-2)[..., ::-1, :]
+
+
+def last_rows(mask: Array) -> Array:
+    return np.vstack([mask[:-1] * (_later(mask) == 0), mask[-1:]])
+
+
+TRANSFORMS: dict[str, type[Transform]] = {
+    "difference": Difference,
+    "orthogonal": Orthogonal,
+    "long_difference": LongDifference,
+}

@@ -1,0 +1,87 @@
+"""What comes unasked with a dynamic panel."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.findings import Findings
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import Detail, TestResult
+from gmm_cli.estimators.fit import Fit
+from gmm_cli.inference.overidentification import overidentification
+from gmm_cli.inference.subsets import c_test
+from gmm_cli.spec.panel import PanelSpec
+from gmm_cli.templates.arellano_bond.dynamics import bracket, long_run_effects, own_lags
+from gmm_cli.templates.arellano_bond.instruments import ORDINARY, TIME_EFFECTS, PanelMoment
+from gmm_cli.templates.arellano_bond.linear_model import Panel
+from gmm_cli.templates.arellano_bond.serial_correlation import ar_tests
+
+_CROWDED, _IMPLAUSIBLE_P = 0.75, 0.99
+_FEWER = "Set 'collapse: true', or limit the lags with max_lag."
+
+
+def full_theta(panel: Panel, spec: PanelSpec, fit: Fit) -> Array:
+    """All coefficients, the fixed ones included."""
+    values = {**spec.fixed, **dict(zip(fit.model.names, fit.theta.tolist(), strict=True))}
+    return np.array([values[name] for name in panel.model.names])
+
+
+def diagnose(panel: Panel, spec: PanelSpec, level: float, fit: Fit, notes: Notes) -> Findings:
+    theta = full_theta(panel, spec, fit)
+    is_free = np.array([name not in spec.fixed for name in panel.model.names])
+    findings = Findings(details={"instruments": _instrument_counts(panel.moments)})
+    if spec.ar_order:
+        orders = range(1, min(spec.ar_order, max(len(panel.grid.periods), 2)) + 1)
+        findings.tests |= ar_tests(panel.grid, fit, theta, is_free, orders)
+    findings.tests |= _difference_in_hansen(panel.moments, fit)
+    if lags := own_lags(panel):
+        findings.details["bracket"] = bracket(panel, theta, lags)
+        findings.derived |= long_run_effects(panel, fit, theta, is_free, level, notes)
+    _warn_of_too_many_instruments(fit, notes)
+    return findings
+
+
+def _instrument_counts(moments: Sequence[PanelMoment]) -> Detail:
+    rows: dict[str, dict[str, float | int | str | None]] = {}
+    kinds = list(dict.fromkeys(moment.equation for moment in moments))
+    for group in dict.fromkeys(moment.group for moment in moments):
+        own = [moment.equation for moment in moments if moment.group == group]
+        rows[group] = {kind: own.count(kind) for kind in kinds if kinds[1:]}
+        rows[group]["total"] = len(own)
+    return {"title": "Instrument columns by group and equation", "rows": rows}
+
+
+def _difference_in_hansen(moments: Sequence[PanelMoment], fit: Fit) -> dict[str, TestResult]:
+    subsets: dict[str, list[int]] = {}
+    for index, moment in enumerate(moments):
+        if moment.group != TIME_EFFECTS:
+            subsets.setdefault(moment.group, []).append(index)
+        if moment.equation == "levels" and moment.group not in (ORDINARY, TIME_EFFECTS):
+            subsets.setdefault("levels", []).append(index)
+    if len(moments) == len(fit.theta) or len(subsets) == 1:
+        return {}
+    return {
+        f"diff_hansen({group})": c_test(fit, indices, f"Difference in Hansen: {group}")
+        for group, indices in subsets.items()
+    }
+
+
+def _warn_of_too_many_instruments(fit: Fit, notes: Notes) -> None:
+    count, groups = len(fit.model.moments), fit.model.counts.clusters or fit.model.counts.units
+    if count == len(fit.theta):
+        return
+    if count >= _CROWDED * groups:
+        kind = "entities" if groups == fit.model.counts.units else "clusters"
+        notes.warn(
+            "many_instruments",
+            f"There are {count} instruments for {groups} {kind}. That biases the estimates "
+            f"towards least squares and weakens J. {_FEWER}",
+        )
+    for test in overidentification(fit).values():
+        if (test["p_value"] or 0) > _IMPLAUSIBLE_P and (test["df"] or 0) >= 10:
+            notes.warn(
+                "j_implausible",
+                f"J's p-value of {test['p_value']:.3f} is too near 1 to believe: with this many "
+                f"instruments the test has no power. {_FEWER}",
+            )
