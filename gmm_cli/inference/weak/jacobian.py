@@ -1,0 +1,84 @@
+"""Kleibergen and Paap's rank test, applied to a nonlinear model's Jacobian at the estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import GmmError, listed
+from gmm_cli.core.findings import chi2_test, unavailable
+from gmm_cli.core.linalg import inverse_root, nonzero
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import TestResult
+from gmm_cli.estimators.fit import Fit
+from gmm_cli.inference.weak.derived import expanded, independent_units
+from gmm_cli.models.contributions import Contributions
+
+RULE_OF_THUMB = 10
+CONSEQUENCE = (
+    "Estimates can then be biased and intervals too short. A test of type anderson_rubin or clr "
+    "gives a confidence set that stays valid."
+)
+_LABEL = "Jacobian rank"
+# A variance below this share of the mean square is rounding, or the error of a difference.
+_NO_VARIANCE = 1e-10
+
+
+def jacobian_rank(fit: Fit, notes: Notes) -> TestResult:
+    """The null is that the moments do not respond to some combination of the parameters."""
+    try:
+        statistic, df, shares = _statistic(fit)
+    except GmmError as error:
+        return unavailable(_LABEL, error.faults[0].cause)
+    if statistic < RULE_OF_THUMB * df:
+        names = [name for name, share in zip(fit.model.names, shares, strict=True) if share > 0.2]
+        subject = names[0] if len(names) == 1 else f"a combination of {listed(names)}"
+        notes.warn(
+            "weak_identification",
+            f"Identification may be weak: the moments' response to {subject} is hard to tell from "
+            f"noise (the Jacobian rank statistic is {statistic / df:.3g} per degree of freedom, "
+            f"below {RULE_OF_THUMB}). {CONSEQUENCE}",
+        )
+    return chi2_test(_LABEL, statistic, df)
+
+
+def _statistic(fit: Fit) -> tuple[float, int, Array]:
+    """Also the degrees of freedom, and each parameter's part in the weakest direction."""
+    model, theta = fit.model, fit.theta
+    units, kind = independent_units(model)
+    root = inverse_root(fit.s) if units > len(fit.s) else None
+    if root is None:
+        raise GmmError(f"S, for {len(fit.s)} moments from {units:,} {kind}, cannot be inverted.")
+    products, squares = model.fold(theta, _second_moments)
+    spread = np.tensordot(1 / nonzero(squares), products, 1)
+    whitener = inverse_root(spread)
+    if whitener is None:
+        raise GmmError("The derivatives of the moments are too close to collinear.")
+    variates, _, directions = np.linalg.svd(root @ fit.estimate.last.jacobian @ whitener.T)
+    weakest = directions[-1] @ whitener
+    rest = variates[:, len(theta) - 1 :].T @ root
+    slopes = expanded(model, theta, np.append(0.0, weakest)[None], len(squares))
+    s = replace(fit.method.covariance, center=True).matrix(slopes, theta[:0])
+    statistic, df = _wald(rest @ fit.estimate.last.jacobian @ weakest, rest @ s @ rest.T)
+    shares = np.abs(weakest) * np.sqrt(np.diag(spread))
+    return model.counts.units * statistic, df, shares / shares.max()
+
+
+def _second_moments(units: Contributions) -> tuple[Array, Array]:
+    """Of each equation's derivatives and residual."""
+    slopes = units.derivatives.transpose(1, 0, 2)
+    products = units.weighted(slopes) @ slopes.transpose(0, 2, 1)
+    return products, (units.weighted(units.residuals) * units.residuals).sum(axis=1)
+
+
+def _wald(mean: Array, covariance: Array) -> tuple[float, int]:
+    if not np.isfinite(covariance).all():
+        raise GmmError("The derivatives of the moments are too large for their covariance.")
+    variances, axes = np.linalg.eigh(covariance)
+    squares, floor = (mean @ axes) ** 2, _NO_VARIANCE * (variances[-1] + mean @ mean)
+    if variances[0] < -floor:
+        raise GmmError("The Jacobian's covariance is not positive definite.")
+    varies = variances > floor
+    if not varies.any() or squares[~varies].sum() > floor:
+        raise GmmError("The Jacobian has full rank whatever the sample, so no test is needed.")
+    return float(squares[varies] @ (1 / variances[varies])), int(varies.sum())

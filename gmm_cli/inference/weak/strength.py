@@ -1,0 +1,121 @@
+"""How strongly a fit is identified: reported without being asked for."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from gmm_cli.core.distributions import two_sided_p
+from gmm_cli.core.errors import GmmError, listed
+from gmm_cli.core.findings import Findings
+from gmm_cli.core.linalg import DEPENDENT
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import Detail, TestResult
+from gmm_cli.covariance.base import MomentCovariance
+from gmm_cli.estimators.fit import Fit
+from gmm_cli.inference.weak.first_stage import FirstStages
+from gmm_cli.inference.weak.jacobian import CONSEQUENCE, RULE_OF_THUMB, jacobian_rank
+from gmm_cli.inference.weak.rank_tests import all_unavailable, rank_tests
+from gmm_cli.inference.weak.reduced_form import reduced_form, residual_df
+from gmm_cli.models.model import IvLayout, MomentModel
+
+_FEW_COEFFICIENTS = 12
+
+
+def diagnose(fit: Fit, notes: Notes) -> Findings:
+    model = fit.model
+    if model.iv is not None:
+        return linear_strength(model, model.iv, fit.method.covariance, notes)
+    if model.is_linear or model.has_loss:
+        return Findings()
+    return Findings(tests={"jacobian_rank": jacobian_rank(fit, notes)})
+
+
+def linear_strength(
+    model: MomentModel,
+    layout: IvLayout,
+    covariance: MomentCovariance,
+    notes: Notes,
+    prefix: str = "",
+) -> Findings:
+    """The first stages of one equation. `prefix`, such as 'demand.', goes before every key."""
+    if not layout.endogenous:
+        return Findings()
+    equation = prefix.rstrip(".")
+    try:
+        findings = _findings(model, layout, covariance, equation)
+    except GmmError as error:
+        findings = Findings(all_unavailable(len(layout.endogenous), error.faults[0].cause))
+    if message := _weakness(findings, f" in {equation}" if equation else ""):
+        notes.warn("weak_instruments", message)
+    for test in findings.tests.values() if equation else ():
+        test["label"] += f" ({equation})"
+    return Findings(
+        tests={prefix + key: test for key, test in findings.tests.items()},
+        first_stage={prefix + key: stage for key, stage in findings.first_stage.items()},
+        details={prefix + key: detail for key, detail in findings.details.items()},
+    )
+
+
+def _findings(
+    model: MomentModel, layout: IvLayout, covariance: MomentCovariance, equation: str
+) -> Findings:
+    m, q = len(layout.endogenous), len(layout.excluded)
+    if q < m:
+        raise GmmError("The equation has too few instruments to be identified on its own.")
+    if residual_df(model, len(layout.exogenous) + q) < 1:
+        raise GmmError("The instruments leave the first stage no degrees of freedom.")
+    roles = (layout.exogenous, layout.excluded, layout.endogenous)
+    form = reduced_form(model, *(list(role.values()) for role in roles))
+    factor = np.linalg.qr(np.vstack([form.slopes, form.error_factor]), mode="r")
+    if np.any(np.abs(np.diag(factor)) <= DEPENDENT * form.lengths):
+        raise GmmError("The equation's regressors are collinear.")
+    stages = FirstStages(form, covariance, np.linalg.inv(factor).T)
+    findings = Findings(tests=rank_tests(stages))
+    for name, summary in zip(layout.endogenous, stages.summaries(), strict=True):
+        findings.first_stage[name] = {**summary}
+    if m * q <= _FEW_COEFFICIENTS:
+        findings.details["first_stage_coefficients"] = _coefficients(stages, layout, equation)
+    return findings
+
+
+def _coefficients(stages: FirstStages, layout: IvLayout, equation: str) -> Detail:
+    title = "First-stage coefficients" + (f" ({equation})" if equation else "")
+    detail: Detail = {"title": title, "rows": {}}
+    for index, regressor in enumerate(layout.endogenous):
+        values, errors = stages.coefficients(index, list(layout.excluded.values()))
+        for name, value, error in zip(layout.excluded, values, errors, strict=True):
+            detail["rows"][f"{regressor} on {name}"] = {
+                "estimate": float(value),
+                "std_error": float(error),
+                "statistic": float(value / error),
+                "p_value": two_sided_p(value / error),
+            }
+    return detail
+
+
+def _weakness(findings: Findings, where: str) -> str:
+    """The warning, if one is due."""
+    names = listed(list(findings.first_stage))
+    shortfall = _shortfall(findings.tests)
+    if not shortfall:
+        return ""
+    each = (row[key] for row in findings.first_stage.values() for key in ("f", "robust_f"))
+    if len(findings.first_stage) > 1 and not any(f is not None and f < RULE_OF_THUMB for f in each):
+        return (
+            f"The instruments are jointly weak{where}: they predict each of {names} well, but "
+            f"hardly tell them apart ({shortfall}). {CONSEQUENCE}"
+        )
+    return f"The instruments for {names}{where} may be weak: {shortfall}. {CONSEQUENCE}"
+
+
+def _shortfall(tests: Mapping[str, TestResult]) -> str:
+    """The effective F decides where there is one, since it alone comes with a formal test."""
+    known = {key: test["statistic"] for key, test in tests.items() if test["statistic"] is not None}
+    if "effective_f" in known:
+        f, critical = known["effective_f"], tests["effective_f"]["critical_value"] or 0
+        said = f"the effective F, {f:.3g}, is below its critical value of {critical:.3g}"
+        return said if f < critical else ""
+    for key in ("kleibergen_paap", "cragg_donald"):
+        if known.get(key, np.inf) < RULE_OF_THUMB:
+            return f"the {tests[key]['label']}, {known[key]:.3g}, is below {RULE_OF_THUMB}"
+    return ""
