@@ -63,7 +63,7 @@ def solve(
         step = _solve_linear(model, weight)
         if np.all((lower <= step.theta) & (step.theta <= upper)):
             return step
-    objective_of = _loss if model.has_loss else partial(_quadratic_form, weight=weight)
+    objective_of = mean_loss if model.has_loss else partial(quadratic_form, weight=weight)
     explore = explore and not model.is_linear
     theta = _search(model, objective_of, weight, start, options, notes, explore)
     return step_at(model, theta, weight)
@@ -83,7 +83,7 @@ def _solve_linear(model: MomentModel, weight: Weight) -> Step:
     return step_at(model, theta, weight)
 
 
-def _quadratic_form(model: MomentModel, weight: Weight) -> Objective:
+def quadratic_form(model: MomentModel, weight: Weight) -> Objective:
     def objective(theta: Array) -> Point:
         mean, jacobian = model.mean(theta)
         gap, slope = weight.root @ mean, weight.root @ jacobian
@@ -93,7 +93,7 @@ def _quadratic_form(model: MomentModel, weight: Weight) -> Objective:
     return objective
 
 
-def _loss(model: MomentModel) -> Objective:
+def mean_loss(model: MomentModel) -> Objective:
     n, offset = model.counts.units, model.offset
 
     def objective(theta: Array) -> Point:
@@ -161,9 +161,11 @@ def _failure(model: MomentModel, found: Minimum, weight: Weight) -> EstimationEr
             return not_converged(model, found)
     elif weight.rank == len(theta):
         # A minimum with moments left over is no solution of an exactly identified model.
-        spread = model.fold(theta, lambda units: (units.values() ** 2).sum(axis=1))
-        rounding = 1e-9 * np.abs(step.jacobian) @ np.abs(theta)
-        if np.any(np.abs(step.mean) > 1e-3 * np.sqrt(spread) / model.counts.units + rounding):
+        rows = np.eye(len(theta)) if len(step.mean) == len(theta) else weight.root
+        spread = model.fold(theta, lambda units: ((rows @ units.values()) ** 2).sum(axis=1))
+        rounding = 1e-9 * np.abs(rows @ step.jacobian) @ np.abs(theta)
+        allowed = 1e-3 * np.sqrt(spread) / model.counts.units + rounding
+        if np.any(np.abs(rows @ step.mean) > allowed):
             return not_converged(model, found)
     return None
 
