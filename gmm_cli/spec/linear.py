@@ -1,22 +1,59 @@
 """The `model` sections of the linear templates."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field, model_validator
 
-from gmm_cli.spec.base import Section, Terms, Text
+from gmm_cli.spec.base import Section, Terms, Text, as_list
 from gmm_cli.spec.model import ModelSection
 
 
-class OlsSpec(ModelSection):
-    """Least squares."""
+class SingleEquation(ModelSection):
+    """What `ols` and `iv` share."""
 
-    template: Literal["ols"]
+    constant: bool = True
+    absorb: Terms = Field([], description="Columns whose fixed effects are removed; a#b is a pair.")
+    always_observed: Terms = Field(
+        [], description="Terms through which rows with values missing at random add precision."
+    )
+
+    @property
+    def has_constant(self) -> bool:
+        return self.constant and not self.absorb
+
+    @model_validator(mode="after")
+    def _absorbs_complete_rows(self) -> Self:
+        if self.absorb and self.always_observed:
+            raise ValueError(
+                "Effects cannot be removed from incomplete rows, so 'absorb' does not go with "
+                "'always_observed'. Write the effects as factor()."
+            )
+        return self
+
+
+class _Regression(Section):
     dependent: Text
     regressors: Terms = []
     instruments: Terms = Field([], description="Extra instruments: Cragg's estimator.")
-    constant: bool = True
-    absorb: Terms = Field([], description="Columns whose fixed effects are removed.")
+
+
+class OlsSpec(SingleEquation, _Regression):
+    """Least squares."""
+
+    template: Literal["ols"]
+    known_variance: Text | None = Field(
+        None, description="The error's variance, up to a factor: GLS."
+    )
+    variance: Terms = Field([], description="Terms of a model of the log variance: FGLS.")
+
+    @model_validator(mode="after")
+    def _one_way_of_weighting(self) -> Self:
+        given = [
+            key for key in ("known_variance", "variance", "always_observed") if getattr(self, key)
+        ]
+        if len(given) > 1:
+            raise ValueError(f"'{given[0]}' does not go with '{given[1]}'. Keep one.")
+        return self
 
 
 class IvEquation(Section):
@@ -29,11 +66,16 @@ class IvEquation(Section):
     constant: bool = True
 
 
-class IvSpec(IvEquation, ModelSection):
+class IvSpec(SingleEquation, IvEquation):
     """Linear instrumental variables."""
 
     template: Literal["iv"]
-    absorb: Terms = Field([], description="Columns whose fixed effects are removed.")
+
+
+def _as_groups(value: Any) -> Any:
+    """A flat list of names is one group."""
+    items = as_list(value)
+    return [items] if items and all(isinstance(item, str) for item in items) else items
 
 
 class SystemSpec(ModelSection):
@@ -41,4 +83,9 @@ class SystemSpec(ModelSection):
 
     template: Literal["system"]
     equations: dict[Text, IvEquation] = Field(min_length=1)
-    equal: list[Terms] = Field([], description="Lists of parameters that share one value.")
+    equal: Annotated[list[Terms], BeforeValidator(_as_groups)] = Field(
+        [], description="Lists of parameters that share one value."
+    )
+    share_instruments: bool = Field(
+        False, description="Every equation uses the instruments of all, as in SUR and 3SLS."
+    )

@@ -38,6 +38,12 @@ class WeightingSpec(Section):
         "error", description="What to do when S cannot be inverted."
     )
     alpha: float = Field(1.0, ge=0, description="Fuller's constant.")
+    many_instruments: bool = Field(
+        False, description="For liml and fuller: standard errors that allow many instruments."
+    )
+    variant: Option[Literal["gmm", "jive1", "jive2"]] = Field(
+        "gmm", description="The kind of jackknife."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -52,6 +58,8 @@ class WeightingSpec(Section):
             "max_iterations": ("iterated",),
             "singular": ("one_step", *_STEPPED),
             "alpha": ("fuller",),
+            "many_instruments": ("liml", "fuller"),
+            "variant": ("jackknife",),
         }
         for key, allowed in schemes.items():
             changed = getattr(self, key) != type(self).model_fields[key].default

@@ -1,8 +1,9 @@
 """The terms of one linear equation, shared by `ols`, `iv` and `system`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
+from gmm_cli.core.arrays import Mask
 from gmm_cli.core.errors import EstimationError, Fault, Key, listed
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
@@ -10,6 +11,7 @@ from gmm_cli.data.chunk import Chunk
 from gmm_cli.data.sample import Sample
 from gmm_cli.data.scope import Scope
 from gmm_cli.expr.terms import CONSTANT, Term
+from gmm_cli.models.model import IvLayout
 from gmm_cli.spec.linear import IvEquation
 from gmm_cli.templates.design import Design, Screened, screen
 
@@ -83,8 +85,48 @@ class EquationTerms:
         )
         return [Fault(cause, "Add instruments.", (*self.key, "instruments"))]
 
+    def without_absorbed(
+        self, design: Design, absorbed: Mask, fixed: Collection[str], notes: Notes
+    ) -> "EquationTerms":
+        """Less the instruments that fixed effects explain. For any other term that is an error."""
+        cause, key = "does not vary once the fixed effects are removed", (*self.key, "absorb")
+        if absorbed[design.row(self.dependent)]:
+            raise EstimationError(f"{self.dependent.name} {cause}.", "Absorb fewer effects.", key)
+        if lost := [t for t in self.regressors if absorbed[design.row(t)] and t.name not in fixed]:
+            raise EstimationError(
+                f"The rank condition fails: {_names(lost)} {cause}.",
+                "Remove it from the regressors, or absorb fewer effects.",
+                lost[0].key,
+            )
+        dropped = [term for term in self.excluded if absorbed[design.row(term)]]
+        for term in dropped:
+            notes.warn(
+                "redundant_instrument", f"The instrument {term.name} {cause}, so it is dropped."
+            )
+        left = replace(
+            self,
+            exogenous=[term for term in self.exogenous if not absorbed[design.row(term)]],
+            excluded=[term for term in self.excluded if term not in dropped],
+        )
+        if left.order_faults(sum(term.name in fixed for term in left.regressors)):
+            raise left._too_few_remain(f"{_names(dropped)} {cause}")
+        return left
+
+    def layout(self, design: Design, screened: Screened, fixed: Collection[str]) -> IvLayout:
+        """A regressor whose coefficient is fixed stays on as an instrument if it is exogenous."""
+        exogenous = {t.name: design.row(t) for t in self.exogenous if t.name not in fixed}
+        endogenous = {t.name: design.row(t) for t in self.endogenous if t.name not in fixed}
+        excluded = {t.name: design.row(t) for t in screened.kept if t.name not in exogenous}
+        return IvLayout(design.row(self.dependent), exogenous, endogenous, excluded)
+
     def screened(
-        self, chunks: Parts[Chunk], design: Design, n: int, notes: Notes, name: str = ""
+        self,
+        chunks: Parts[Chunk],
+        design: Design,
+        n: int,
+        notes: Notes,
+        name: str = "",
+        held: int = 0,
     ) -> Screened:
         """The instruments. Redundant ones are dropped, but collinear regressors are an error."""
         screened = screen(chunks, design, self.instruments, n)
@@ -100,15 +142,18 @@ class EquationTerms:
         if collinear:
             raise EstimationError.of(collinear[:10])
         screened.warn(notes, name)
-        if len(screened.kept) < len(self.regressors) <= len(self.instruments):
+        if len(screened.kept) + held < len(self.regressors):
             causes = "; ".join(f"{term.name} {reason}" for term, reason in screened.redundant)
-            raise EstimationError(
-                f"The rank condition fails: too few instruments remain for "
-                f"{_names(self.endogenous)}, since {causes}.",
-                "Add an instrument that the others do not determine.",
-                (*self.key, "instruments"),
-            )
+            raise self._too_few_remain(causes)
         return screened
+
+    def _too_few_remain(self, causes: str) -> EstimationError:
+        return EstimationError(
+            f"The rank condition fails: too few instruments remain for "
+            f"{_names(self.endogenous)}, since {causes}.",
+            "Add an instrument that the others do not determine.",
+            (*self.key, "instruments"),
+        )
 
 
 def _names(terms: Sequence[Term]) -> str:

@@ -11,9 +11,9 @@ def build(spec: OlsSpec, inputs: Inputs) -> Problem:
     scope = inputs.data.scope
     terms = EquationTerms(
         scope.term(spec.dependent, ("model", "dependent")),
-        [CONSTANT] * spec.constant + scope.terms(spec.regressors, ("model", "regressors")),
+        [CONSTANT] * spec.has_constant + scope.terms(spec.regressors, ("model", "regressors")),
         [],
         scope.terms(spec.instruments, ("model", "instruments")),
         ("model",),
     )
-    return single_equation(terms, inputs)
+    return single_equation(spec, terms, inputs)

@@ -1,0 +1,57 @@
+"""The independent blocks of a sample: its units or, where there are clusters, their sums."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import SpecError
+from gmm_cli.core.parts import LocalParts, Parts
+from gmm_cli.covariance.base import Series
+from gmm_cli.covariance.cluster import Clustered, Sums, cluster_sums
+from gmm_cli.covariance.robust import Robust
+from gmm_cli.data.chunk import Chunk
+from gmm_cli.estimators.fit import Method
+from gmm_cli.models.contributions import Contributions
+from gmm_cli.models.model import MomentModel
+
+
+def require_independent_blocks(method: Method) -> None:
+    covariance, scheme = method.covariance, method.weighting.scheme
+    is_one_way = isinstance(covariance, Clustered) and len(covariance.columns) < 2
+    if not (is_one_way or isinstance(covariance, Robust) or covariance.is_homoskedastic):
+        raise SpecError(
+            f"The scheme '{scheme}' needs independent rows or clusters, which HAC and two-way "
+            "clustering do not give.",
+            "Cluster by one column, such as a block of periods, or use the scheme 'cue'.",
+            ("covariance",),
+        )
+
+
+def is_clustered(method: Method) -> bool:
+    return isinstance(method.covariance, Clustered)
+
+
+def by_cluster(model: MomentModel, theta: Array, series: Series) -> Sums:
+    def step(units: Contributions) -> Sums:
+        assert units.labels.clusters is not None
+        return cluster_sums(units.labels.clusters[0], series(units))
+
+    def merge(left: Sums, right: Sums) -> Sums:
+        return cluster_sums(np.concatenate([left[0], right[0]]), np.hstack([left[1], right[1]]))
+
+    return model.fold(theta, step, merge)
+
+
+def block_moments(model: MomentModel, theta: Array, clustered: bool) -> Parts[Array]:
+    """Each block's moments, (L, blocks), for work that reads them many times."""
+    if clustered:
+        return LocalParts([by_cluster(model, theta, Contributions.values)[1]])
+    equations, offset = model.equations, model.offset
+
+    def values(chunk: Chunk) -> Iterator[Array]:
+        with np.errstate(all="ignore"):
+            moments = Contributions(equations, chunk, theta, offset).values()
+        yield moments
+
+    return model.chunks.flat_map(values)
