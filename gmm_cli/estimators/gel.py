@@ -54,7 +54,7 @@ class Profile:
     def __init__(self, model: MomentModel, method: Method, carrier: Carrier) -> None:
         self.model, self.carrier, self.is_clustered = model, carrier, is_clustered(method)
         self.count = model.counts.clusters or model.counts.units
-        self._multipliers = np.zeros(len(model.moments))
+        self._multipliers: Array = np.zeros(len(model.moments))
 
     def dual(self, theta: Array) -> Dual | None:
         moments = block_moments(self.model, theta, self.is_clustered)

@@ -10,7 +10,7 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.findings import Findings, chi2_test
-from gmm_cli.core.linalg import symmetric
+from gmm_cli.core.linalg import symmetric, triangle
 from gmm_cli.core.notes import Notes
 from gmm_cli.estimators.fit import Estimate, Method
 from gmm_cli.estimators.step import solve, step_at
@@ -56,13 +56,13 @@ class Projection:
     @classmethod
     def of(cls, model: MomentModel, origin: Array) -> "Projection":
         count = len(model.moments)
-        factor = model.fold(origin, _factor, lambda a, b: np.linalg.qr(np.vstack([a, b]), "r"))
+        factor = model.fold(origin, _factor, lambda a, b: triangle(np.vstack([a, b])))
         factor /= np.sqrt(model.counts.units)
         instruments = factor[:count, :count]
         if model.offset is not None:
             factor[:count, -1] -= np.linalg.solve(instruments.T, model.offset)
-        q, triangle = np.linalg.qr(factor[:, count:])
-        return cls(origin, instruments, q[:count], triangle)
+        q, upper = np.linalg.qr(factor[:, count:])
+        return cls(origin, instruments, q[:count], upper)
 
     @property
     def least_share(self) -> float:
@@ -88,7 +88,7 @@ def _factor(units: Contributions) -> Array:
     columns = np.vstack([units.instruments.blocks[0].values, regressors, units.residuals])
     if units.labels.weights is not None:
         columns *= np.sqrt(units.labels.weights)
-    return np.linalg.qr(columns.T, "r")
+    return triangle(columns.T)
 
 
 def liml(model: MomentModel, method: Method, notes: Notes) -> Estimate:
@@ -109,9 +109,9 @@ def _k_class(model: MomentModel, method: Method, notes: Notes, constant: float) 
             ("weighting",),
         )
     projection = Projection.of(model, first.theta)
-    share, triangle = projection.least_share, projection.triangle
-    size = np.linalg.norm(triangle[:, :-1] * first.theta)
-    if abs(triangle[-1, -1]) <= _EXACT_FIT * size or share > 1 - 1e-12:
+    share, upper = projection.least_share, projection.triangle
+    size = np.linalg.norm(upper[:, :-1] * first.theta)
+    if abs(upper[-1, -1]) <= _EXACT_FIT * size or share > 1 - 1e-12:
         raise EstimationError(
             "The regressors or the instruments fit the dependent variable exactly, so κ is "
             "undefined.",
@@ -162,7 +162,7 @@ def _findings(
     is_iid = method.covariance.is_homoskedastic
     if is_iid:
         mean = model.mean(theta)[0]
-        statistic = mean @ np.linalg.solve(method.covariance.matrix(model, theta), mean)
+        statistic = float(mean @ np.linalg.solve(method.covariance.matrix(model, theta), mean))
         findings.tests["sargan"] = chi2_test("Sargan", model.counts.units * statistic, df)
     findings.tests["lr"] = chi2_test(
         "Anderson-Rubin LR (overidentification)",
