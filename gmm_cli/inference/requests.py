@@ -1,7 +1,6 @@
 """All inference on a fit: what comes unasked, and what the spec requests."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 
 from gmm_cli.core.errors import Fault, SpecError
@@ -11,6 +10,7 @@ from gmm_cli.core.result import TestResult
 from gmm_cli.core.workers import Workers
 from gmm_cli.estimators.fit import Fit, Method
 from gmm_cli.inference.overidentification import j_test, overidentification
+from gmm_cli.inference.weak.strength import diagnose
 from gmm_cli.models.model import MomentModel
 from gmm_cli.spec.root import Spec
 from gmm_cli.spec.tests import JTest, RestrictionTest
@@ -91,10 +91,7 @@ def _run_test(name: str, spec: Spec, fit: Fit, notes: Notes) -> TestResult:
 def infer(spec: Spec, fit: Fit, workers: Workers, notes: Notes) -> Findings:
     findings = Findings(tests=overidentification(fit))
     findings.update(fit.estimate.findings)
-    with suppress(ModuleNotFoundError):
-        from gmm_cli.inference.weak.strength import diagnose
-
-        findings.update(diagnose(fit, notes))
+    findings.update(diagnose(fit, notes))
     for name in spec.tests:
         if name in findings.tests:
             raise _name_taken(name)

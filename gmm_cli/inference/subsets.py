@@ -8,7 +8,7 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, listed
 from gmm_cli.core.findings import chi2_test
-from gmm_cli.core.linalg import inverse_root, nonzero, pseudo_inverse_root
+from gmm_cli.core.linalg import inverse_root, nonzero, pseudo_inverse_root, triangle
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
@@ -67,7 +67,7 @@ def _check_identified(fit: Fit, step: Step, trusted: Weight) -> None:
 
 def _variance_root(root: Array) -> Array:
     """A square C with CC' = root root'."""
-    return np.linalg.qr(root.T, mode="r").T
+    return triangle(root.T).T
 
 
 def _trusted_step(fit: Fit, step: Step, trusted: Weight) -> Step:

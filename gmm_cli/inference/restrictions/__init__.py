@@ -1,0 +1,1 @@
+"""Functions of the parameters: derived quantities, and tests of restrictions."""

@@ -1,0 +1,35 @@
+"""Functions of the parameters, with standard errors by the delta method."""
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import listed
+from gmm_cli.core.findings import estimate_row
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import Estimate
+from gmm_cli.estimators.fit import Fit
+from gmm_cli.inference.restrictions.functions import Functions
+from gmm_cli.inference.restrictions.reading import read_derived
+from gmm_cli.spec.root import Spec
+
+
+def delta_method(functions: Functions, fit: Fit) -> tuple[Array, Array]:
+    """The values and their standard errors, NaN where there is none."""
+    values, slopes = functions.at(fit.theta)
+    variances = np.einsum("ij,ij->i", slopes @ fit.variance, slopes)
+    is_defined = np.isfinite(values + variances) & (variances >= 0)
+    return values, np.sqrt(np.where(is_defined, variances, np.nan))
+
+
+def derived_rows(spec: Spec, fit: Fit, notes: Notes) -> dict[str, Estimate]:
+    functions = read_derived(spec, fit.model)
+    values, errors = delta_method(functions, fit)
+    if undefined := [functions.labels[j] for j in np.flatnonzero(np.isnan(errors)).tolist()]:
+        notes.warn(
+            "derived_undefined",
+            f"At the estimate, {listed(undefined)} has no finite value or standard error.",
+        )
+    return {
+        label: estimate_row(value, error, spec.output.level, fit.t_df)
+        for label, value, error in zip(functions.labels, values, errors, strict=True)
+    }
