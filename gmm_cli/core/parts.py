@@ -39,7 +39,10 @@ class Parts(Protocol[Part]):
 @dataclass(frozen=True)
 class LocalParts(Generic[Part]):
     parts: Sequence[Part]
-    in_memory = True
+
+    @property
+    def in_memory(self) -> bool:
+        return True
 
     @property
     def is_empty(self) -> bool:

@@ -16,6 +16,8 @@ _HEADINGS = {
     "shea_r2": "Shea's R²",
     "r2": "R²",
     "f": "F",
+    "sanderson_windmeijer_f": "Sanderson-Windmeijer F",
+    "robust_f": "Robust F",
     "p_value": "p-value",
     "std_error": "Std. error",
 }

@@ -93,6 +93,7 @@ class PanelSpec(ModelSection):
     @model_validator(mode="after")
     def _options_go_together(self) -> Self:
         is_long = self.transform == "long_difference"
+        placed: list[GmmInstrument | OrdinaryInstrument]
         placed = [*(self.gmm_instruments or []), *(self.instruments or [])]
         placements = {self.instrument_equations, *(item.equations for item in placed)}
         conflicts = {

@@ -175,7 +175,9 @@ class Absorption:
                 np.maximum.at(row, levels, codes)
             return greatest
 
-        highest, minus_lowest = np.split(self.frames.fold(extremes, np.maximum), 2)
+        highest, minus_lowest = np.split(
+            self.frames.fold(extremes, lambda a, b: np.maximum(a, b)), 2
+        )
         return bool(np.any(np.all(highest == -minus_lowest, axis=1)))
 
     def _singletons(self) -> int:

@@ -34,7 +34,7 @@ class Cells:
 
     def _by_level(self, values: Array, first: int) -> list[Array]:
         ways = zip(self.codes[first:], self.sizes[first:], strict=True)
-        return [np.bincount(codes, values, size) for codes, size in ways]
+        return [np.bincount(codes, values, size).astype(float, copy=False) for codes, size in ways]
 
     def _spread(self, later: Array) -> Array:
         """Each cell's sum of the effects after the first."""

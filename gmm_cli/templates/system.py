@@ -22,7 +22,7 @@ Equations = Mapping[str, EquationTerms]
 
 def build(spec: SystemSpec, inputs: Inputs) -> Problem:
     scope = inputs.data.scope
-    equations = {
+    equations: Equations = {
         name: EquationTerms.read(scope, equation, ("model", "equations", name), equation.constant)
         for name, equation in spec.equations.items()
     }

@@ -95,7 +95,7 @@ class Grid:
         _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
         mask = mask[:, first]
         if kind == "identity":
-            coupling = np.eye(self.n_equations)[:, :, None] * self.present(mask)
+            coupling: Array = np.eye(self.n_equations)[:, :, None] * self.present(mask)
         else:
             mapping = self.stack(np.eye(len(mask))[:, :, None] * mask, mask)
             coupling = self.stack(mapping.transpose(1, 0, 2), mask)

@@ -82,7 +82,7 @@ def long_run_effects(
         effect = theta[positions].sum() / (1 - persistence)
         gradient = np.zeros(len(theta))
         gradient[positions], gradient[lags] = 1 / (1 - persistence), effect / (1 - persistence)
-        error = np.sqrt(gradient[is_free] @ fit.variance @ gradient[is_free])
+        error = float(np.sqrt(gradient[is_free] @ fit.variance @ gradient[is_free]))
         name = min((panel.terms.regressors[j].name for j in positions), key=len)
         effects[f"long_run({name})"] = estimate_row(effect, error, level, fit.t_df)
     return effects

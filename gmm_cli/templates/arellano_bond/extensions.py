@@ -41,7 +41,9 @@ def with_ahn_schmidt(panel: Panel, spec: PanelSpec) -> Panel:
     candidates = products(periods, spec.homoskedastic_moments)
     if candidates:
         trial = AhnSchmidtEquations(panel.equations, candidates)
-        occurs = model.chunks.fold(lambda c: trial.residual_factors(c.data, start)[0].any(axis=1))
+        occurs = model.chunks.fold(
+            lambda c: np.abs(trial.residual_factors(c.data, start)[0]).sum(axis=1)
+        )
         candidates = [product for product, found in zip(candidates, occurs, strict=True) if found]
     if not candidates:
         raise SpecError(

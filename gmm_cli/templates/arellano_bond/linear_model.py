@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gmm_cli.core.arrays import Array
+from gmm_cli.core.arrays import Mask
 from gmm_cli.core.errors import DataError, EstimationError, SpecError, listed
 from gmm_cli.core.limits import MAX_PERIODS, require_memory
 from gmm_cli.core.linalg import independent_in_gram
@@ -124,9 +124,9 @@ def _counts(grid: Grid, chunks: Parts[Chunk], is_clustered: bool) -> Counts:
 
 
 def _check_regressors_vary(grid: Grid, chunks: Parts[Chunk], terms: PanelTerms) -> None:
-    def varies(chunk: Chunk) -> Array:
+    def varies(chunk: Chunk) -> Mask:
         cube = grid.cube(chunk.data)
-        return grid.stack(grid.regressors.values(cube), cube[MASK]).any(axis=(1, 2))
+        return np.asarray(grid.stack(grid.regressors.values(cube), cube[MASK]).any(axis=(1, 2)))
 
     flat = [t for t, v in zip(terms.regressors, chunks.fold(varies), strict=False) if not v]
     if flat:
