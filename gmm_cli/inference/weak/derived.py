@@ -7,7 +7,7 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.models.equations import Equations
-from gmm_cli.models.instruments import Block, Instruments
+from gmm_cli.models.instruments import Block, Instruments, SharedInstruments
 from gmm_cli.models.model import Moment, MomentModel, Parameter
 
 
@@ -29,12 +29,7 @@ class Projected(Equations):
         return self.residuals(data, theta), self.terms[1:] @ data[self.rows]
 
     def instruments(self, data: Array, theta: Array) -> Instruments:
-        values, count = self.instrument_map @ data[self.rows], len(self.instrument_map)
-        blocks = [
-            Block(equation, values, slice(equation * count, (equation + 1) * count))
-            for equation in range(self.terms.shape[1])
-        ]
-        return Instruments(blocks, len(blocks) * count)
+        return SharedInstruments(self.instrument_map @ data[self.rows], self.terms.shape[1])
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def _statistic(fit: Fit) -> tuple[float, int, Array]:
     weakest = directions[-1] @ whitener
     rest = variates[:, len(theta) - 1 :].T @ root
     slopes = expanded(model, theta, np.append(0.0, weakest)[None], len(squares))
-    s = replace(fit.method.covariance, center=True).matrix(slopes, theta[:0])
+    s = replace(fit.method.covariance.unstructured, center=True).matrix(slopes, theta[:0])
     statistic, df = _wald(rest @ fit.estimate.last.jacobian @ weakest, rest @ s @ rest.T)
     shares = np.abs(weakest) * np.sqrt(np.diag(spread))
     return model.counts.units * statistic, df, shares / shares.max()

@@ -42,7 +42,7 @@ def linear_strength(
         return Findings()
     equation = prefix.rstrip(".")
     try:
-        findings = _findings(model, layout, covariance, equation)
+        findings = _findings(model, layout, covariance.unstructured, equation)
     except GmmError as error:
         findings = Findings(all_unavailable(len(layout.endogenous), error.faults[0].cause))
     if message := _weakness(findings, f" in {equation}" if equation else ""):

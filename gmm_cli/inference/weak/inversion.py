@@ -1,0 +1,160 @@
+"""The values of one parameter that a test does not reject."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+from gmm_cli.core.distributions import chi2_quantile
+from gmm_cli.core.errors import EstimationError
+from gmm_cli.core.result import Number
+from gmm_cli.inference.weak.null_moments import Pencil
+from gmm_cli.inference.weak.statistics import Outcome, Tester
+
+# The distances that are scanned, in standard errors. Costly models take every third.
+_DISTANCES = np.sinh(np.append(np.linspace(0, 6, 61)[:-1], np.linspace(6, 18, 25))).tolist()
+_MOST_UNDEFINED = 3
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+Function = Callable[[float], float]
+
+
+@dataclass(frozen=True)
+class ConfidenceSet:
+    intervals: list[list[Number]]
+    caveats: list[str] = field(default_factory=list)
+
+    @property
+    def ends(self) -> list[float]:
+        return [end for interval in self.intervals for end in interval if end is not None]
+
+    @property
+    def is_bounded(self) -> bool:
+        return len(self.ends) == 2 * len(self.intervals)
+
+
+def invert(tester: Tester, level: float, error: float) -> ConfidenceSet:
+    """`error` is the parameter's standard error, which sets the scale of the search."""
+    moments = tester.moments
+    parameter = moments.model.parameters[int(tester.tested.argmax())]
+    at: Callable[[float], Outcome] = cache(lambda value: tester(np.array([value])))
+
+    def margin(value: float) -> float:
+        return at(value).p_value - (1 - level)
+
+    is_pencil, bounds = isinstance(moments, Pencil), (parameter.lower, parameter.upper)
+    is_s = tester.kind == "anderson_rubin" or len(moments.model.moments) == len(tester.tested)
+    if isinstance(moments, Pencil) and is_s and len(tester.tested) == 1:
+        roots = moments.crossings(chi2_quantile(level, tester.df) / moments.model.counts.units)
+        return ConfidenceSet(_between(roots.tolist(), margin, parameter.start, error, bounds))
+
+    step = 1 if is_pencil else 3
+    below, above = (list(_outwards(margin, parameter.start, error, b, step)) for b in bounds)
+    grid = sorted({*below, *above})
+    if not grid:
+        raise EstimationError("S cannot be inverted at or near the estimate.")
+    # K is zero wherever the objective is flat, and a narrow piece or gap hides at any turn.
+    if not is_s:
+        grid = _with_turns(grid, lambda value: at(value).objective, lambda *_: True)
+    grid = _with_turns(grid, margin, lambda value, is_peak: (value < 0) == is_peak)
+    return _scanned(grid, margin, bounds, parameter.name, parameter.start, error, is_pencil)
+
+
+def _between(
+    roots: list[float], margin: Function, centre: float, error: float, bounds: tuple[float, float]
+) -> list[list[Number]]:
+    """The pieces between exact crossings, each judged at one point."""
+    intervals: list[list[float]] = []
+    for low, high in pairwise(
+        [bounds[0], *(r for r in roots if bounds[0] < r < bounds[1]), bounds[1]]
+    ):
+        room = min((high - low) / 2, error + min(abs(low - centre), abs(high - centre)))
+        inside = centre if math.isinf(room) else min(max(centre, low + room), high - room)
+        if math.isnan(verdict := margin(inside)):
+            raise EstimationError("S is not positive definite at every value.")
+        if verdict >= 0 and intervals and intervals[-1][1] == low:
+            intervals[-1][1] = high
+        elif verdict >= 0:
+            intervals.append([low, high])
+    return [[end if math.isfinite(end) else None for end in pair] for pair in intervals]
+
+
+def _outwards(
+    margin: Function, centre: float, error: float, bound: float, step: int
+) -> Iterator[float]:
+    """Points towards a bound, for as long as the test can be computed."""
+    undefined = 0
+    for distance in (error * each for each in _DISTANCES[::step]):
+        is_last = distance >= abs(bound - centre)
+        value = bound if is_last else centre + math.copysign(distance, bound - centre)
+        if is_last and math.isnan(margin(value)):  # many models are degenerate on their bound
+            value += 1e-6 * (centre - bound)
+        undefined = undefined + 1 if math.isnan(margin(value)) else 0
+        if not undefined:
+            yield value
+        if is_last or undefined == _MOST_UNDEFINED:
+            return
+
+
+def _with_turns(
+    grid: list[float], function: Function, matters: Callable[[float, bool], bool]
+) -> list[float]:
+    """The grid and the function's turning points, if their value and direction matter."""
+    turns = []
+    for left, middle, right in zip(grid, grid[1:], grid[2:], strict=False):
+        value = function(middle)
+        rise, fall = value - function(left), value - function(right)
+        is_turn = rise * fall > 0 and abs(rise + fall) > 1e-7 * (abs(value) + 1)
+        if is_turn and matters(value, rise > 0):
+            turns.append(_turn(function, left, right, math.copysign(1, rise)))
+    return sorted({*grid, *(turn for turn in turns if not math.isnan(function(turn)))})
+
+
+def _turn(function: Function, low: float, high: float, sign: float) -> float:
+    """The maximum of `sign` times the function, by golden sections."""
+    left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
+    for _ in range(24):
+        if sign * function(left) > sign * function(right):
+            high, right, left = right, left, right - _GOLDEN * (right - low)
+        else:
+            low, left, right = left, right, left + _GOLDEN * (high - left)
+    return left
+
+
+def _crossing(margin: Function, low: float, high: float, error: float) -> float:
+    is_inside = margin(low) >= 0
+    while high - low > 1e-9 * (error + 1e-3 * abs(low)):
+        middle = (low + high) / 2
+        # A value that cannot be tested is not rejected.
+        low, high = (middle, high) if (not margin(middle) < 0) == is_inside else (low, middle)
+    return (low + high) / 2
+
+
+def _scanned(
+    grid: list[float],
+    margin: Function,
+    bounds: tuple[float, float],
+    name: str,
+    centre: float,
+    error: float,
+    has_limit: bool,
+) -> ConfidenceSet:
+    """`has_limit` says that the statistic has levelled off at the ends of a whole scan."""
+    changes = ((a, b) for a, b in pairwise(grid) if (margin(a) >= 0) != (margin(b) >= 0))
+    ends: list[Number] = [_crossing(margin, a, b, error) for a, b in changes]
+    caveats = []
+    for side, last, bound in (("below", grid[0], bounds[0]), ("above", grid[-1], bounds[1])):
+        is_at_bound = math.isfinite(bound) and abs(last - bound) <= 2e-6 * abs(centre - bound)
+        is_whole = has_limit and abs(last - centre) > 0.9 * error * _DISTANCES[-1]
+        is_inside = margin(last) >= 0
+        if is_inside:
+            ends.insert(len(ends) * (side == "above"), bound if math.isfinite(bound) else None)
+        if is_at_bound and is_inside:
+            caveats.append(f"The end {bound:g} is the bound on {name}.")
+        elif not (is_at_bound or is_whole):
+            verdict = "is not rejected, so they count as inside" if is_inside else "is rejected"
+            caveats.append(f"Values {side} {last:.4g} were not tested; {last:.4g} {verdict}.")
+    return ConfidenceSet([list(pair) for pair in zip(ends[::2], ends[1::2], strict=True)], caveats)

@@ -1,0 +1,168 @@
+"""The requests `anderson_rubin`, `kleibergen` and `clr`: a test, and its set or region."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import EstimationError, Fault, SpecError, listed
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import TestResult
+from gmm_cli.estimators.fit import Fit
+from gmm_cli.inference.efficient import guarded
+from gmm_cli.inference.names import resolve
+from gmm_cli.inference.weak.inversion import ConfidenceSet, invert
+from gmm_cli.inference.weak.null_moments import NullMoments, null_moments
+from gmm_cli.inference.weak.statistics import Tester
+from gmm_cli.models.model import MomentModel
+from gmm_cli.spec.weak import WeakTest
+
+_TITLES = {
+    "anderson_rubin": "Anderson-Rubin test",
+    "kleibergen": "Kleibergen's K test",
+    "clr": "CLR test",
+}
+_CURVE_POINTS, _REGION_POINTS = 61, 35
+
+
+def read_null(name: str, test: WeakTest, model: MomentModel) -> dict[str, float]:
+    """The tested parameters, with their values under the null."""
+    key = ("tests", name)
+    faults: list[Fault] = []
+    given = {
+        parameter: value
+        for source, value in test.at.items()
+        for parameter in resolve([source], model.names, "parameter", (*key, "at"), faults)
+    }
+    names = resolve(test.parameters, model.names, "parameter", (*key, "parameters"), faults)
+    names = names or list(given) or list(model.iv.endogenous if model.iv else ()) or model.names
+    if not faults and (stray := [parameter for parameter in given if parameter not in names]):
+        cause = f"'at' gives a value for {listed(stray)}, which is not tested."
+        faults.append(Fault(cause, "Add it to 'parameters', or remove it.", (*key, "at")))
+    null = {}
+    for parameter in (model.parameters[model.names.index(word)] for word in names):
+        value = null[parameter.name] = given.get(parameter.name, parameter.start)
+        if not parameter.lower <= value <= parameter.upper:
+            cause = f"{parameter.name} = {value:g} is outside the parameter's bounds."
+            faults.append(Fault(cause, "Test a value inside them.", (*key, "at")))
+    if faults:
+        raise SpecError.of(faults)
+    return null
+
+
+def weak_test(name: str, test: WeakTest, fit: Fit, level: float, notes: Notes) -> TestResult:
+    null = read_null(name, test, fit.model)
+    shown = listed([f"{parameter} = {value:g}" for parameter, value in null.items()], 3)
+    label = f"{_TITLES[test.type]} of {shown}"
+
+    def compute() -> TestResult:
+        family = _Family(fit, null_moments(fit, null), test.type, level)
+        tester, order = family.tester(list(null)), family.order(list(null))
+        outcome = tester(np.array(list(null.values()))[order])
+        if math.isnan(outcome.p_value):
+            raise EstimationError(f"At {shown} the moments are not finite, or S has no inverse.")
+        result: TestResult = {
+            "label": label,
+            "statistic": outcome.statistic,
+            "df": tester.df,
+            "p_value": outcome.p_value,
+            "parameters": list(null),
+        }
+        said = family.assumptions(tester)
+        if test.invert and len(null) == 1:
+            said += family.add_set(result, *null)
+        elif test.invert and len(null) == 2:
+            said += family.add_region(result, list(null))
+        elif test.invert:
+            said.append("Sets are found for one parameter or two.")
+        if result.get("set") == []:
+            message = f"The test {name} rejects every value, which is evidence against the model."
+            notes.warn("empty_set", message)
+        if said:
+            result["note"] = " ".join(said)
+        return result
+
+    return guarded(label, compute)
+
+
+@dataclass(frozen=True)
+class _Family:
+    """One kind of test, of any of the parameters."""
+
+    fit: Fit
+    moments: NullMoments
+    kind: str
+    level: float
+
+    def order(self, names: Sequence[str]) -> list[int]:
+        """Testers take values in the model's order."""
+        return [names.index(name) for name in self.moments.model.names if name in names]
+
+    def tester(self, names: Sequence[str], extra_df: int = 0) -> Tester:
+        kept = [self.fit.model.names.index(name) for name in self.moments.model.names]
+        tested = np.isin(self.moments.model.names, names)
+        root = self.fit.estimate.last.bread_root[kept]
+        lengths = np.linalg.norm(root[tested], axis=1)
+        ridge = root @ np.linalg.pinv(root[tested] / lengths[:, None]) / lengths
+        return Tester(self.moments, self.kind, tested, ridge, extra_df)
+
+    def assumptions(self, tester: Tester) -> list[str]:
+        said = ["The p-value is conditional on the strength of identification."] * (
+            self.kind == "clr"
+        )
+        if others := np.array(self.moments.model.names)[~tester.tested].tolist():
+            said.append(f"Minimised out, and taken as well identified: {listed(others, 4)}.")
+        return said
+
+    def add_set(self, result: TestResult, name: str) -> list[str]:
+        tester = self.tester([name])
+        found = invert(tester, self.level, self._error(name))
+        grid = self._window(name, found, _CURVE_POINTS)
+        result["set"] = found.intervals
+        result["curve"] = {
+            "parameter": name,
+            "grid": grid.tolist(),
+            "values": [tester(value).p_value for value in grid[:, None]],
+        }
+        return found.caveats
+
+    def add_region(self, result: TestResult, names: list[str]) -> list[str]:
+        """Minimising the other parameter out at the joint critical value projects the S region."""
+        sets = [invert(self.tester([n], extra_df=1), self.level, self._error(n)) for n in names]
+        xs, ys = (self._window(n, s, _REGION_POINTS) for n, s in zip(names, sets, strict=True))
+        tester, order = self.tester(names), self.order(names)
+        values = np.array([[tester(np.array([x, y])[order]).p_value for y in ys] for x in xs])
+        grids = [xs.tolist(), ys.tolist()]
+        result["region"] = {"parameters": names, "grids": grids, "values": values.tolist()}
+        said = []
+        if self.kind == "anderson_rubin":
+            result["projections"] = {n: s.intervals for n, s in zip(names, sets, strict=True)}
+            said += [f"{n}: {c}" for n, s in zip(names, sets, strict=True) for c in s.caveats]
+        inside = values >= 1 - self.level
+        if not all(found.is_bounded for found in sets):
+            said.append("The region is unbounded.")
+        elif inside[[0, -1]].any() or inside[:, [0, -1]].any():
+            said.append("The region reaches the edge of its grid.")
+        elif self.kind != "anderson_rubin":
+            said.append("The region is known on its grid only.")
+        elif not sets[0].intervals:
+            said.append("The region is empty.")
+        return said
+
+    def _error(self, name: str) -> float:
+        index = self.fit.model.names.index(name)
+        error = float(self.fit.standard_errors[index])
+        return error if error > 0 else abs(float(self.fit.theta[index])) or 1.0
+
+    def _window(self, name: str, found: ConfidenceSet, points: int) -> Array:
+        """Around the estimate and the ends of the set that are not far from it."""
+        parameter = self.moments.model.parameters[self.moments.model.names.index(name)]
+        centre, error = parameter.start, self._error(name)
+        shown = [end for end in found.ends if abs(end - centre) < 30 * error]
+        low, high = min([centre - 3 * error, *shown]), max([centre + 3 * error, *shown])
+        room = 0.15 * (high - low)
+        return np.linspace(
+            max(low - room, parameter.lower), min(high + room, parameter.upper), points
+        )
