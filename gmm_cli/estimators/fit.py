@@ -26,6 +26,8 @@ class Method:
     form: str
     small_sample: bool
     optimizer: OptimizerSpec
+    root: Step | None = None
+    """An exactly identified model's solution, where another method has found it already."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Fit:
     def theta(self) -> Array:
         return self.estimate.last.theta
 
-    @property
+    @cached_property
     def standard_errors(self) -> Array:
         variances = np.diag(self.variance)
         return np.sqrt(np.where(variances >= 0, variances, np.nan))

@@ -67,7 +67,8 @@ def fit_model(model: MomentModel, method: Method, notes: Notes) -> Fit:
     scheme: Callable[[MomentModel, Method, Notes], Estimate] = getattr(
         import_module(f"{__package__}.{SCHEMES[name].module}"), name
     )
-    check_start(model)
+    if method.root is None:
+        check_start(model)
     estimate = scheme(model, method, notes)
     covariance = estimate.method.covariance
     s = covariance.matrix(model, estimate.last.theta)

@@ -33,8 +33,8 @@ def is_settled(model: MomentModel, step: Step) -> bool:
 
 
 def one_step(model: MomentModel, method: Method, notes: Notes) -> Estimate:
-    step = None
-    if len(model.moments) == len(model.parameters):
+    step = method.root
+    if step is None and len(model.moments) == len(model.parameters):
         step = solve(model, _balanced(model), model.start, method.optimizer, notes, explore=True)
     if step is None or not is_settled(model, step):
         weight = method.initial or instrument_weight(model)

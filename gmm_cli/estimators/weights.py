@@ -1,5 +1,6 @@
 """Weight matrices, held as roots: the objective is the squared length of `root @ ḡ`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, listed
 from gmm_cli.core.linalg import correlation, inverse_root, pseudo_inverse_root
+from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
 _NEAR_SINGULAR = 1e-10
@@ -22,6 +24,8 @@ class Weight:
     is_efficient: bool = False
     adjustment: str = ""
     """What was done to an S that could not be inverted as it was."""
+    source: Callable[[Contributions, Array], Array] | None = None
+    """For a first weight that inverts a mean: each unit's term of it, times a vector."""
 
     @cached_property
     def matrix(self) -> Array:
@@ -39,7 +43,9 @@ def named_weight(model: MomentModel, root: Array) -> Weight:
 
 def instrument_weight(model: MomentModel) -> Weight:
     root = inverse_root(model.gram)
-    return Weight(pseudo_inverse_root(model.gram) if root is None else root)
+    return Weight(
+        pseudo_inverse_root(model.gram) if root is None else root, source=Contributions.gram_times
+    )
 
 
 def diagonal_weight(model: MomentModel, s: Array) -> Weight:

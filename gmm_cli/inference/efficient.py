@@ -1,6 +1,7 @@
 """The efficient step on which tests rest, and what happens when a test cannot be computed."""
 
 import math
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -47,6 +48,12 @@ def cause_of(error: Exception) -> str:
     if isinstance(error, GmmError):
         return error.faults[0].cause
     return "A matrix that is needed is singular."
+
+
+def kind_of_failure(cause: str) -> str:
+    """The opening words of a cause, without the numbers that differ from draw to draw."""
+    opening = re.split(r"[:.](?: |$)| at \S+ = ", cause)[0]
+    return re.sub(r"-?\d[\d,]*\.\d+(e[-+]?\d+)?", "…", opening)
 
 
 def guarded(label: str, compute: Callable[[], TestResult]) -> TestResult:

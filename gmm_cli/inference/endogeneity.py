@@ -107,4 +107,5 @@ def _method_for(model: MomentModel, method: Method) -> Method:
         weighting = weighting.model_copy(update={"scheme": "two_step"})
     is_identity = weighting.initial == "identity"
     initial = named_weight(model, np.eye(len(model.moments))) if is_identity else None
-    return replace(method, weighting=weighting, initial=initial, form="sandwich")
+    covariance = method.covariance.unstructured
+    return Method(weighting, covariance, initial, "sandwich", method.small_sample, method.optimizer)

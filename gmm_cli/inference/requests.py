@@ -33,15 +33,15 @@ def check_requests(spec: Spec, model: MomentModel, method: Method) -> None:
 
 def _checks(spec: Spec, model: MomentModel, method: Method) -> Iterator[Callable[[], object]]:
     for name in spec.tests:
-        yield partial(_check_test, name, spec, model, method)
+        yield partial(_check_test, name, spec, model)
     if spec.derived:
         from gmm_cli.inference.restrictions.reading import read_derived
 
         yield partial(read_derived, spec, model)
     if spec.bootstrap:
-        from gmm_cli.inference.bootstrap.choice import check_bootstrap
+        from gmm_cli.inference.bootstrap.choice import bootstrap_type
 
-        yield partial(check_bootstrap, spec, model)
+        yield partial(bootstrap_type, spec, model)
     if method.form == "misspecification":
         from gmm_cli.estimators.misspecification import check_misspecification
 
@@ -53,14 +53,14 @@ def _name_taken(name: str) -> SpecError:
     return SpecError(cause, "Give yours another name.", ("tests", name))
 
 
-def _check_test(name: str, spec: Spec, model: MomentModel, method: Method) -> None:
+def _check_test(name: str, spec: Spec, model: MomentModel) -> None:
     test = spec.tests[name]
     if name in UNASKED:
         raise _name_taken(name)
     if isinstance(test, WeakTest):
-        from gmm_cli.inference.weak.requests import check
+        from gmm_cli.inference.weak.requests import read_null
 
-        check(name, test, model, method)
+        read_null(name, test, model)
     elif isinstance(test, RestrictionTest):
         from gmm_cli.inference.restrictions.reading import read_restrictions
 
@@ -74,9 +74,9 @@ def _check_test(name: str, spec: Spec, model: MomentModel, method: Method) -> No
 def _run_test(name: str, spec: Spec, fit: Fit, notes: Notes) -> TestResult:
     test = spec.tests[name]
     if isinstance(test, WeakTest):
-        from gmm_cli.inference.weak.requests import run
+        from gmm_cli.inference.weak.requests import weak_test
 
-        return run(name, test, fit, spec.output.level, notes)
+        return weak_test(name, test, fit, spec.output.level, notes)
     if isinstance(test, RestrictionTest):
         from gmm_cli.inference.restrictions.statistics import restriction_test
 
@@ -88,10 +88,12 @@ def _run_test(name: str, spec: Spec, fit: Fit, notes: Notes) -> TestResult:
     return read_question(name, test, fit.model).answer(fit)
 
 
-def infer(spec: Spec, fit: Fit, workers: Workers, notes: Notes) -> Findings:
+def infer(spec: Spec, fit: Fit, workers: Workers, notes: Notes, strength: bool = True) -> Findings:
+    """`strength` adds the diagnostics of identification."""
     findings = Findings(tests=overidentification(fit))
     findings.update(fit.estimate.findings)
-    findings.update(diagnose(fit, notes))
+    if strength:
+        findings.update(diagnose(fit, notes))
     for name in spec.tests:
         if name in findings.tests:
             raise _name_taken(name)

@@ -66,5 +66,11 @@ class Contributions:
             values -= direction @ self._offset
         return values, np.einsum("keu,eu->ku", derivatives, combined)
 
+    def gram_times(self, direction: Array) -> Array:
+        """(L, units): each unit's Z_i'H Z_i times the direction."""
+        combined = self.instruments.combine(direction, self.residuals.shape)
+        coupled = self._equations.coupled(self.chunk.data, combined)
+        return self.instruments.expand(self.weighted(coupled))
+
     def loss(self) -> float:
         return float(self.weighted(self._equations.loss(self.chunk.data, self._theta)).sum())

@@ -30,6 +30,10 @@ class Equations(ABC):
         count = 1 + max(block.equation for block in instruments.blocks)
         return instruments.gram(np.eye(count), weights)
 
+    def coupled(self, data: Array, values: Array) -> Array:
+        """H times each unit's `values`, where `gram` is Σ Z_i'H Z_i."""
+        return values
+
     def loss(self, data: Array, theta: Array) -> Array:
         """Each unit's loss, in a model whose moments are minus its gradient."""
         raise NotImplementedError
@@ -58,3 +62,6 @@ class Reparametrised(Equations):
 
     def gram(self, data: Array, theta: Array, weights: Array | None) -> Array:
         return self.inner.gram(data, self.full(theta), weights)
+
+    def coupled(self, data: Array, values: Array) -> Array:
+        return self.inner.coupled(data, values)

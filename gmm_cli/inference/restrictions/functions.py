@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gmm_cli.core.arrays import Array, Mask
+from gmm_cli.core.arrays import Array, Ints, Mask
 from gmm_cli.expr.derivatives import differentiate
 from gmm_cli.expr.program import Program
 from gmm_cli.expr.tree import Node, walk
@@ -21,7 +21,7 @@ def parameters_in(*roots: Node) -> list[Node]:
     return [node for node in walk(roots) if node.op == "parameter"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Functions:
     """r(θ): an expression in `parameter_node`s for each label."""
 
@@ -32,6 +32,8 @@ class Functions:
         return len(self.nodes)
 
     def take(self, indices: Sequence[int]) -> "Functions":
+        if list(indices) == list(range(len(self))):
+            return self
         return Functions([self.labels[j] for j in indices], [self.nodes[j] for j in indices])
 
     @cached_property
@@ -47,13 +49,16 @@ class Functions:
         inputs = parameters_in(*self.nodes)
         return Program([*self.nodes, *self._slopes.values()], inputs), [p.value for p in inputs]
 
+    @cached_property
+    def _places(self) -> tuple[Ints, ...]:
+        return tuple(np.array(list(self._slopes), int).reshape(-1, 2).T)
+
     def at(self, theta: Array) -> tuple[Array, Array]:
         """r(θ) and its Jacobian R."""
         program, inputs = self._program
         outputs = np.array(program(list(theta[inputs])), dtype=float)
         jacobian = np.zeros((len(self), len(theta)))
-        for place, slope in zip(self._slopes, outputs[len(self) :], strict=True):
-            jacobian[place] = slope
+        jacobian[self._places] = outputs[len(self) :]
         return outputs[: len(self)], jacobian
 
     @cached_property

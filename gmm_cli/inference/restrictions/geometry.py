@@ -1,6 +1,7 @@
 """The set of parameter values that satisfy some restrictions, and which restrictions define it."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -42,6 +43,7 @@ class Sorting:
             )
 
 
+@lru_cache(maxsize=256)
 def sort_linear(restrictions: Functions, size: int) -> Sorting:
     """Sort the linear restrictions, which needs no estimate."""
     values, slopes = restrictions.at(np.zeros(size))
@@ -62,7 +64,8 @@ def sort_all(restrictions: Functions, theta: Array, errors: Array) -> Sorting:
 
     Each is judged at a point where those before it hold: `a/b = 1` repeats `a = b` only there.
     """
-    sorting = sort_linear(restrictions, len(theta))
+    linear = sort_linear(restrictions, len(theta))
+    sorting = Sorting([*linear.kept], [*linear.redundant], [*linear.impossible])
     for index in map(int, np.flatnonzero(~restrictions.is_linear)):
         if sorting.kept:
             point = nearest(restrictions.take(sorting.kept), theta, np.diag(errors))

@@ -1,7 +1,9 @@
 """From the text of restrictions and derived quantities to functions of the parameters."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 from gmm_cli.core.errors import Fault, Key, SpecError, suggest
 from gmm_cli.expr.functions import FUNCTIONS
@@ -17,19 +19,34 @@ from gmm_cli.spec.root import Spec
 from gmm_cli.spec.tests import RestrictionTest
 
 
+class _Names(NamedTuple):
+    """All that an expression's meaning depends on, so that a simulation reads each only once."""
+
+    parameters: tuple[str, ...]
+    fixed: tuple[tuple[str, float], ...]
+    equal: tuple[tuple[str, ...], ...]
+    derived: tuple[tuple[str, str], ...]
+
+    @classmethod
+    def of(cls, spec: Spec, model: MomentModel) -> "_Names":
+        equal = tuple(map(tuple, getattr(spec.model, "equal", ())))
+        fixed, derived = tuple(spec.model.fixed.items()), tuple(spec.derived.items())
+        return cls(tuple(model.names), fixed, equal, derived)
+
+
 class _Reader:
     """Knows the parameters, the fixed ones as numbers, and the derived quantities."""
 
-    def __init__(self, spec: Spec, model: MomentModel) -> None:
-        self.parameters = model.names
-        self.known = {word: number(value) for word, value in spec.model.fixed.items()}
-        self.known |= {word: parameter_node(j) for j, word in enumerate(model.names)}
-        for tied in getattr(spec.model, "equal", ()):
+    def __init__(self, names: _Names) -> None:
+        self.parameters = names.parameters
+        self.known = {word: number(value) for word, value in names.fixed}
+        self.known |= {word: parameter_node(j) for j, word in enumerate(names.parameters)}
+        for tied in names.equal:
             if shared := next((self.known[w] for w in tied if w in self.known), None):
                 self.known |= dict.fromkeys(tied, shared)
         self.faults: list[Fault] = []
         self.derived: dict[str, Node] = {}
-        for word, source in spec.derived.items():
+        for word, source in names.derived:
             self._derive(word, source, ("derived", word))
 
     def _derive(self, word: str, source: str, key: Key) -> None:
@@ -99,19 +116,40 @@ def _unknown(root: Node, known: Iterable[str]) -> list[str]:
 
 
 def read_derived(spec: Spec, model: MomentModel) -> Functions:
-    reader = _Reader(spec, model)
+    return _derived(_Names.of(spec, model))
+
+
+@lru_cache(maxsize=256)
+def _derived(names: _Names) -> Functions:
+    reader = _Reader(names)
     if reader.faults:
         raise SpecError.of(reader.faults)
     return Functions(list(reader.derived), list(reader.derived.values()))
+
+
+def read_expressions(sources: Sequence[str], key: Key, spec: Spec, model: MomentModel) -> Functions:
+    return _expressions(tuple(sources), key, _Names.of(spec, model))
+
+
+@lru_cache(maxsize=256)
+def _expressions(sources: tuple[str, ...], key: Key, names: _Names) -> Functions:
+    reader = _Reader(names)
+    texts = (with_backticks(source, reader.known, key) for source in sources)
+    return Functions(sources, [reader.expression(text, key) for text in texts])
 
 
 def read_restrictions(
     test_name: str, test: RestrictionTest, spec: Spec, model: MomentModel
 ) -> Functions:
     """Linear restrictions that contradict each other are refused here, before any fitting."""
-    reader, key = _Reader(spec, model), ("tests", test_name, "restrictions")
+    return _restrictions(test_name, tuple(test.restrictions), _Names.of(spec, model))
+
+
+@lru_cache(maxsize=256)
+def _restrictions(test_name: str, sources: tuple[str, ...], names: _Names) -> Functions:
+    reader, key = _Reader(names), ("tests", test_name, "restrictions")
     found, faults = [], []
-    for index, source in enumerate(test.restrictions):
+    for index, source in enumerate(sources):
         try:
             found += reader.restriction(source, (*key, index))
         except SpecError as error:
@@ -119,7 +157,7 @@ def read_restrictions(
     if faults:
         raise SpecError.of(faults)
     restrictions = Functions([label for label, _ in found], [node for _, node in found])
-    sorting = sort_linear(restrictions, len(model.parameters))
+    sorting = sort_linear(restrictions, len(names.parameters))
     if sorting.impossible and not reader.faults:
         raise SpecError.of([Fault(cause, "Remove it.", key) for cause in sorting.impossible])
     return restrictions

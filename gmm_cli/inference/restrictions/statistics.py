@@ -1,18 +1,22 @@
 """The Wald, distance and Lagrange multiplier tests (Newey and West 1987)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, listed
 from gmm_cli.core.findings import chi2_test
-from gmm_cli.core.linalg import inverse_root
+from gmm_cli.core.linalg import inverse_root, nonzero
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
+from gmm_cli.estimators.step import step_at
+from gmm_cli.estimators.variance import sandwich, small_sample_terms
 from gmm_cli.inference.efficient import fixed_weight_minimum, guarded, step_note
 from gmm_cli.inference.restrictions.constrained import constrained_minimum
 from gmm_cli.inference.restrictions.functions import Functions
-from gmm_cli.inference.restrictions.geometry import sort_all
+from gmm_cli.inference.restrictions.geometry import nearest, sort_all
 from gmm_cli.inference.restrictions.reading import read_restrictions
 from gmm_cli.spec.root import Spec
 from gmm_cli.spec.tests import RestrictionTest
@@ -33,8 +37,7 @@ def restriction_test(
             notes.warn("redundant_restriction", message)
         df = len(restrictions)
         if test.type == "wald":
-            statistic = wald_statistic(restrictions, fit)
-            return chi2_test(label, statistic, df, _as_f(statistic, df, fit.t_df))
+            return _wald_test(label, restrictions, fit, test.under_null)
         statistic = _refitted_statistic(test.type, restrictions, fit)
         return chi2_test(label, statistic, df, step_note(fit))
 
@@ -43,8 +46,7 @@ def restriction_test(
 
 def independent(restrictions: Functions, fit: Fit) -> tuple[Functions, list[str]]:
     """The restrictions less those that others imply, and a clause about each of the latter."""
-    errors = np.where(fit.standard_errors > 0, fit.standard_errors, 1.0)
-    sorting = sort_all(restrictions, fit.theta, errors)
+    sorting = sort_all(restrictions, fit.theta, nonzero(fit.standard_errors))
     if sorting.impossible:
         raise EstimationError(sorting.impossible[0])
     if not sorting.kept:
@@ -52,15 +54,44 @@ def independent(restrictions: Functions, fit: Fit) -> tuple[Functions, list[str]
     return restrictions.take(sorting.kept), sorting.redundant
 
 
-def wald_statistic(restrictions: Functions, fit: Fit, centre: Array | float = 0.0) -> float:
+def _wald_test(
+    label: str, restrictions: Functions, fit: Fit, under_null: Sequence[str]
+) -> TestResult:
+    df = len(restrictions)
+    clusters = None if fit.method.covariance.is_homoskedastic else fit.model.counts.clusters
+    if clusters and clusters <= df:
+        raise EstimationError(f"{clusters} clusters cannot test {df} restrictions.")
+    variance, note = fit.variance, ""
+    if under_null:
+        variance = _null_variance(restrictions, fit, under_null)
+        note = f"With {' and '.join(p.upper() for p in 'sg' if p in under_null)} under the null. "
+    statistic = wald_statistic(restrictions, fit.theta, variance)
+    return chi2_test(label, statistic, df, (note + _as_f(statistic, df, fit.t_df)).strip())
+
+
+def _null_variance(restrictions: Functions, fit: Fit, parts: Sequence[str]) -> Array:
+    """The sandwich at the point of the null that is nearest to the estimate, in its metric."""
+    model, last, covariance = fit.model, fit.estimate.last, fit.method.covariance
+    if fit.estimate.variance is not None:
+        raise EstimationError("The estimator has a variance of its own, with no S or G to move.")
+    root = inverse_root(fit.variance)
+    null = None if root is None else nearest(restrictions, fit.theta, np.linalg.inv(root))
+    if null is None:
+        raise EstimationError("No parameter values were found that satisfy the restrictions.")
+    s = covariance.matrix(model, null) if "s" in parts else fit.s
+    step = step_at(model, null, last.weight) if "g" in parts else last
+    factor = small_sample_terms(model, covariance.is_homoskedastic)[0] if fit.t_df else 1.0
+    return factor * sandwich(step, s) / model.counts.units
+
+
+def wald_statistic(
+    restrictions: Functions, theta: Array, variance: Array, centre: Array | float = 0.0
+) -> float:
     """(r − centre)'(RVR')⁻¹(r − centre)."""
-    values, slopes = restrictions.at(fit.theta)
+    values, slopes = restrictions.at(theta)
     if not np.isfinite(values.sum() + slopes.sum()):
         raise EstimationError("A restriction or its derivative is undefined at the estimate.")
-    clusters = None if fit.method.covariance.is_homoskedastic else fit.model.counts.clusters
-    if clusters and clusters <= len(values):
-        raise EstimationError(f"{clusters} clusters cannot test {len(values)} restrictions.")
-    if (root := inverse_root(slopes @ fit.variance @ slopes.T)) is None:
+    if (root := inverse_root(slopes @ variance @ slopes.T)) is None:
         raise EstimationError("The restrictions' covariance matrix is not positive definite.")
     return float(np.sum((root @ (values - centre)) ** 2))
 

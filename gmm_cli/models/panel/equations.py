@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
+
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instrument_sets import as_index
@@ -60,6 +62,12 @@ class PanelEquations(Equations):
     def gram(self, data: Array, theta: Array, weights: Array | None) -> Array:
         coupling, kinds = self.grid.coupling(self.grid.cube(data)[MASK], self.h)
         return self.instruments(data, theta).gram(coupling, weights, kinds)
+
+    def coupled(self, data: Array, values: Array) -> Array:
+        coupling, kinds = self.grid.coupling(self.grid.cube(data)[MASK], self.h)
+        if kinds is None:
+            return coupling @ values
+        return np.array([(row[:, kinds] * values).sum(axis=0) for row in coupling])
 
     def keeping(self, moments: Sequence[int]) -> Self:
         """With only these moments, numbered anew."""

@@ -1,0 +1,186 @@
+"""A variance that holds when no parameter value satisfies all the moments.
+
+Then the sampling errors of G and of the weight count as much as that of ḡ (Hansen and Lee 2021;
+Hwang, Kang and Lee 2022). Each step's first-order condition G'Wḡ = 0 is linearised in every
+independent block of the sample.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import EstimationError, SpecError
+from gmm_cli.core.linalg import triangle
+from gmm_cli.covariance.base import Series, SumOfProducts
+from gmm_cli.estimators.blocks import by_cluster, is_clustered, require_independent_blocks
+from gmm_cli.estimators.cue import cue_objective
+from gmm_cli.estimators.fit import Estimate, Method
+from gmm_cli.estimators.step import Step
+from gmm_cli.estimators.steps import weight_at
+from gmm_cli.models.contributions import Contributions
+from gmm_cli.models.model import MomentModel
+
+_KEY = ("covariance", "form")
+
+
+def check_misspecification(model: MomentModel, method: Method) -> None:
+    scheme, covariance = method.weighting.scheme, method.covariance
+    if len(model.moments) == len(model.parameters):
+        return
+    cause, fix = "", ""
+    if not isinstance(covariance, SumOfProducts):
+        cause = "Moments that fail do not allow an S that is iid, prewhitened or structured."
+        fix = "Use 'robust', 'cluster' or plain 'hac'."
+    elif model.rests_on_earlier_estimate:
+        cause = "These moments or their weight rest on an earlier estimate, which the form omits."
+        fix = "Use the form 'sandwich', or a bootstrap."
+    elif scheme == "cue" and (method.weighting.diagonal or covariance.center):
+        cause = "For the CUE, the form 'misspecification' needs a full S that is not centred."
+        fix = "Remove 'diagonal' and 'center', or use 'iterated'."
+    elif scheme != "one_step":
+        try:
+            require_independent_blocks(method)
+        except SpecError:
+            cause = "When moments fail, a weight from HAC or two-way clusters has no √n limit."
+            fix = "Use the scheme 'one_step', or cluster by one column."
+    if cause:
+        raise SpecError(cause, fix, _KEY)
+
+
+def misspecification_variance(model: MomentModel, estimate: Estimate) -> Array:
+    """n V."""
+    method, first, last = estimate.method, estimate.first, estimate.last
+    scheme, covariance, n = method.weighting.scheme, method.covariance, model.counts.units
+    assert isinstance(covariance, SumOfProducts)
+    if last.weight.adjustment:
+        raise EstimationError(last.weight.adjustment, "Use the form 'sandwich'.", _KEY)
+    if scheme == "one_step":
+        return replace(covariance, center=False).cross(model, last.theta, _first_step(model, first))
+
+    origin = first if scheme == "two_step" else last
+    later = _LaterStep.of(model, method, last, origin)
+    earlier = _first_step(model, first) if scheme == "two_step" else None
+    equations, offset, direction = model.equations, model.offset, later.direction
+
+    def series(units: Contributions) -> Array:
+        """Per unit: one, G_i'Wḡ, g_i, g_i where the weight was formed, the first influence."""
+        slopes = units.along(direction)[1]
+        before = Contributions(equations, units.chunk, origin.theta, offset)
+        start = earlier(before) if earlier else np.zeros_like(slopes)
+        return np.vstack(
+            [np.ones(len(units.chunk)), slopes, units.values(), before.values(), start]
+        )
+
+    if is_clustered(method):
+        sums = by_cluster(model, last.theta, series)[1]
+        return later.centred_for(sums, n).squares(sums) / n
+    return model.fold(last.theta, lambda units: later.squares(series(units))) / n
+
+
+def _first_step(model: MomentModel, step: Step) -> Series:
+    """Each unit's influence on an estimate whose weight does not depend on θ."""
+    weight, source = step.weight.matrix, step.weight.source
+    direction, lever = weight @ step.mean, step.jacobian.T @ weight
+    inverse = _inverse_slope(model, step, lambda theta: _condition(model, theta, weight))
+
+    def influence(units: Contributions) -> Array:
+        slopes = units.along(direction)[1]
+        moments = units.values() - source(units, direction) if source else units.values()
+        return -inverse @ (lever @ moments + slopes)
+
+    return influence
+
+
+@dataclass(frozen=True)
+class _LaterStep:
+    """The influence on an estimate whose weight inverts S, or its diagonal in `basis`."""
+
+    direction: Array
+    lever: Array
+    inverse: Array
+    carried: Array
+    """The response to the first estimate."""
+    centre: Array
+    imbalance: Array
+    """How a centred S responds to its centre, where clusters differ in size."""
+    basis: Array | None
+    is_cue: bool
+
+    @classmethod
+    def of(cls, model: MomentModel, method: Method, last: Step, origin: Step) -> "_LaterStep":
+        scheme, weight = method.weighting.scheme, last.weight.matrix
+        direction, jacobian = weight @ last.mean, last.jacobian
+
+        def condition(theta: Array, weighted_at: Array) -> Array:
+            return _condition(model, theta, weight_at(model, method, weighted_at).matrix)
+
+        carried = np.zeros((len(last.theta),) * 2)
+        if scheme == "cue":
+            objective = cue_objective(model, method)
+            inverse = _inverse_slope(model, last, lambda theta: objective(theta).gradient / 2)
+            jacobian = jacobian - method.covariance.derivative(model, last.theta, direction)
+        elif scheme == "iterated":
+            inverse = _inverse_slope(model, last, lambda theta: condition(theta, theta))
+        else:
+            inverse = _inverse_slope(model, last, lambda theta: _condition(model, theta, weight))
+            slope, axes = _slope(model, origin, lambda theta: condition(last.theta, theta))
+            carried = -inverse @ slope @ np.linalg.inv(axes)
+        centre = origin.mean * method.covariance.center
+        basis = model.to_named if method.weighting.diagonal else None
+        lever = jacobian.T @ weight
+        return cls(direction, lever, inverse, carried, centre, 0 * centre, basis, scheme == "cue")
+
+    def _split(self, sums: Array) -> list[Array]:
+        k, count = self.lever.shape
+        return np.split(sums, np.cumsum([1, k, count, count]))
+
+    def centred_for(self, sums: Array, n: int) -> "_LaterStep":
+        sizes, _, _, before, _ = self._split(sums)
+        imbalance = (before - self.centre[:, None] * sizes) @ sizes[0] / n
+        return replace(self, imbalance=imbalance * self.centre.any())
+
+    def _times_direction(self, left: Array, right: Array) -> Array:
+        """Each block's part of the weight's inverse, left right', times the direction."""
+        if self.basis is None:
+            return left * (self.direction @ right)
+        named = np.linalg.solve(self.basis.T, self.direction)[:, None]
+        return np.linalg.solve(self.basis, (self.basis @ left) * (self.basis @ right) * named)
+
+    def squares(self, sums: Array) -> Array:
+        sizes, slopes, moments, before, earlier = self._split(sums)
+        before, imbalance = before - self.centre[:, None] * sizes, self.imbalance[:, None]
+        moved = self._times_direction(before - imbalance, before)
+        moved -= self._times_direction(before, imbalance)
+        if self.is_cue:
+            slopes = slopes * (1 - self.direction @ moments)
+        influence = self.carried @ earlier - self.inverse @ (
+            self.lever @ (moments - moved) + slopes
+        )
+        return influence @ influence.T
+
+
+def _condition(model: MomentModel, theta: Array, weight: Array) -> Array:
+    mean, jacobian = model.mean(theta)
+    return jacobian.T @ (weight @ mean)
+
+
+def _slope(
+    model: MomentModel, step: Step, function: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Central differences along axes on which the estimates are uncorrelated, and those axes."""
+    influence = step.influence
+    factor = model.fold(
+        step.theta,
+        lambda units: triangle((influence @ units.values()).T),
+        lambda a, b: triangle(np.vstack([a, b])),
+    )
+    axes = 1e-3 * factor.T / model.counts.units
+    columns = [function(step.theta + axis) - function(step.theta - axis) for axis in axes.T]
+    return np.array(columns).T / 2, axes
+
+
+def _inverse_slope(model: MomentModel, step: Step, function: Callable[[Array], Array]) -> Array:
+    slope, axes = _slope(model, step, function)
+    return axes @ np.linalg.solve(axes.T @ slope, axes.T)

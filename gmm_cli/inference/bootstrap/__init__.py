@@ -1,0 +1,1 @@
+"""The bootstrap, with moments recentred as Hall and Horowitz (1996) require."""

@@ -1,0 +1,177 @@
+"""Standard errors, percentile-t intervals and p-values from the bootstrap's draws."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.findings import Findings
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import TestResult
+from gmm_cli.core.workers import Workers
+from gmm_cli.estimators.fit import Fit
+from gmm_cli.inference.bootstrap.choice import bootstrap_type
+from gmm_cli.inference.bootstrap.draws import Draw, Replication
+from gmm_cli.inference.bootstrap.resampling import Resampler
+from gmm_cli.inference.bootstrap.wild import Wild
+from gmm_cli.inference.efficient import FAILURES
+from gmm_cli.inference.restrictions.constrained import constrained_minimum
+from gmm_cli.inference.restrictions.derived import delta_method
+from gmm_cli.inference.restrictions.functions import Functions
+from gmm_cli.inference.restrictions.reading import read_derived, read_restrictions
+from gmm_cli.inference.restrictions.statistics import independent
+from gmm_cli.models.model import MomentModel
+from gmm_cli.spec.bootstrap import BootstrapSpec
+from gmm_cli.spec.root import Spec
+from gmm_cli.spec.tests import JTest, RestrictionTest
+
+_FEWEST_DRAWS = 19
+# Two-point multipliers on fewer clusters than this give too few different samples.
+_WEBB_BELOW = 12
+
+
+def add_bootstrap(findings: Findings, spec: Spec, fit: Fit, workers: Workers, notes: Notes) -> None:
+    options, kind = spec.bootstrap, bootstrap_type(spec, fit.model)
+    assert options is not None
+    sample, title = _sampler(kind, options, fit, fit.theta)
+    walds = _walds(spec, fit, findings)
+    replication = Replication(
+        sample,
+        replace(
+            fit.method, root=None, optimizer=fit.method.optimizer.model_copy(update={"starts": 1})
+        ),
+        read_derived(spec, fit.model),
+        {} if kind == "wild" else {name: (r, r.at(fit.theta)[0]) for name, r in walds.items()},
+        {name: test.update for name, test in spec.tests.items() if isinstance(test, JTest)},
+    )
+    draws, failures = replication.run(options.draws, workers, "Bootstrap")
+    counts = {title: {"draws": options.draws, "failed": failures.total()}}
+    _warn_of_failures(failures, options.draws, notes)
+    for name in draws[0].statistics if draws else ():
+        _add_p_value(findings.tests.get(name), name, draws)
+
+    for name, restrictions in walds.items() if kind == "wild" else ():
+        try:
+            limit = fit.method.optimizer.max_iterations
+            null = constrained_minimum(fit.model, fit.estimate.last, restrictions, limit).theta
+        except FAILURES:
+            notes.warn("bootstrap_failed", f"The wild bootstrap cannot impose the null of {name}.")
+            continue
+        imposed = replace(
+            replication,
+            sample=_sampler(kind, options, fit, null)[0],
+            walds={name: (restrictions, np.zeros(len(restrictions)))},
+        )
+        under_null, failures = imposed.run(options.draws, workers, f"Bootstrap of {name}")
+        counts[f"null of {name} imposed"] = {"draws": options.draws, "failed": failures.total()}
+        _warn_of_failures(failures, options.draws, notes)
+        _add_p_value(findings.tests[name], name, under_null)
+
+    if len(draws) >= _FEWEST_DRAWS:
+        _add_table(findings, spec, fit, replication.derived, draws)
+    findings.details["bootstrap_draws"] = {
+        "title": "Bootstrap draws",
+        "rows": {label: {**row} for label, row in counts.items()},
+        "note": f"Seed {options.seed}. Any bandwidth, absorbed effects and fitted variances or "
+        "instruments keep their values from the sample.",
+    }
+
+
+def _sampler(
+    kind: str, options: BootstrapSpec, fit: Fit, truth: Array
+) -> tuple[Callable[[int], MomentModel], str]:
+    model = fit.model.starting_at(truth)
+    if kind == "wild":
+        blocks = model.counts.clusters or model.counts.units
+        weights = options.weights or ("webb" if blocks < _WEBB_BELOW else "rademacher")
+        return Wild(model, weights, options.seed), f"wild, {weights.capitalize()} multipliers"
+    model, n = replace(model, offset=fit.estimate.last.mean), model.counts.units
+    if kind != "block":
+        return Resampler(model, kind, options.seed), kind
+    reach = max(n ** (1 / 3), fit.method.covariance.chosen_bandwidth or 0)
+    length = options.block_length or min(math.ceil(reach), max(n // 2, 1))
+    return Resampler(model, kind, options.seed, length), f"circular blocks of {length}"
+
+
+def _walds(spec: Spec, fit: Fit, findings: Findings) -> dict[str, Functions]:
+    return {
+        name: independent(read_restrictions(name, test, spec, fit.model), fit)[0]
+        for name, test in spec.tests.items()
+        if isinstance(test, RestrictionTest)
+        and test.type == "wald"
+        and not test.under_null
+        and findings.tests[name]["statistic"] is not None
+    }
+
+
+def _warn_of_failures(failures: Counter[str], draws: int, notes: Notes) -> None:
+    if failures:
+        ((cause, count),) = failures.most_common(1)
+        rest = "rest on the others" if draws - failures.total() >= _FEWEST_DRAWS else "are left out"
+        notes.warn(
+            "bootstrap_failed",
+            f"{failures.total():,} of {draws:,} bootstrap draws failed ({count:,}: {cause}), so "
+            f"the bootstrap's figures {rest}.",
+        )
+
+
+def _p_value(observed: float, draws: Array) -> float:
+    """A draw that equals the sample, as all multipliers of one do, counts whatever the rounding."""
+    draws = draws[np.isfinite(draws)]
+    if len(draws) < _FEWEST_DRAWS or not math.isfinite(observed):
+        return math.nan
+    return (1 + np.count_nonzero(draws >= observed - 1e-9 * abs(observed))) / (1 + len(draws))
+
+
+def _add_p_value(test: TestResult | None, name: str, draws: Sequence[Draw]) -> None:
+    if test is not None and test["statistic"] is not None:
+        statistics = np.array([draw.statistics.get(name, np.nan) for draw in draws])
+        test["bootstrap_p_value"] = _p_value(test["statistic"], statistics)
+
+
+def _add_table(
+    findings: Findings, spec: Spec, fit: Fit, derived: Functions, draws: Sequence[Draw]
+) -> None:
+    assert spec.bootstrap is not None
+    shape, level = spec.bootstrap.interval, spec.output.level
+    values, errors = map(np.append, (fit.theta, fit.standard_errors), delta_method(derived, fit))
+    gaps = np.array([draw.values for draw in draws]).T - values[:, None]
+    ratios = gaps / np.array([draw.errors for draw in draws]).T
+    names = [*fit.model.names, *derived.labels]
+    findings.details["bootstrap"] = {
+        "title": "Bootstrap",
+        "rows": {
+            name: {**_row(values[j], errors[j], gaps[j], ratios[j], shape, level)}
+            for j, name in enumerate(names)
+        },
+        "note": f"{100 * level:.10g}% percentile-t intervals, {shape.replace('_', '-')}.",
+    }
+
+
+def _row(
+    value: float, error: float, gaps: Array, ratios: Array, shape: str, level: float
+) -> dict[str, float]:
+    gaps, ratios, observed = gaps[np.isfinite(gaps)], ratios[np.isfinite(ratios)], value / error
+    if shape == "symmetric":
+        high = _upper_quantile(np.abs(ratios), level)
+        low, p_value = -high, _p_value(abs(observed), np.abs(ratios))
+    else:
+        high = _upper_quantile(ratios, (1 + level) / 2)
+        low = -_upper_quantile(-ratios, (1 + level) / 2)
+        p_value = min(2 * min(_p_value(observed, ratios), _p_value(-observed, -ratios)), 1.0)
+    return {
+        "std_error": float(gaps.std(ddof=1)) if len(gaps) > 1 else math.nan,
+        "bias": float(gaps.mean()) if len(gaps) else math.nan,
+        "p_value": p_value,
+        "ci_lower": float(value - high * error),
+        "ci_upper": float(value - low * error),
+    }
+
+
+def _upper_quantile(draws: Array, share: float) -> float:
+    """The ⌈share·(B + 1)⌉th smallest of B draws; NaN if there are too few to have one."""
+    rank = math.ceil(share * (len(draws) + 1) - 1e-9)
+    return float(np.sort(draws)[rank - 1]) if rank <= len(draws) else math.nan

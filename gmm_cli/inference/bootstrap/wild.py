@@ -1,0 +1,109 @@
+"""The wild bootstrap: each row's or cluster's residuals times a random multiplier.
+
+The multipliers have mean zero, so the moments hold in the resampled world without recentring.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.data.chunk import Chunk
+from gmm_cli.expr.draws import uniform
+from gmm_cli.models.equations import Equations
+from gmm_cli.models.instrument_sets import triangular_factor
+from gmm_cli.models.instruments import Instruments
+from gmm_cli.models.model import IvLayout, MomentModel
+
+_ROOT_5 = np.sqrt(5)
+# Values, and the cumulative probabilities between them.
+_MULTIPLIERS: dict[str, tuple[Array, ArrayLike]] = {
+    "rademacher": (np.array([-1.0, 1.0]), [0.5]),
+    "webb": (np.outer([-1, 1], np.sqrt([0.5, 1, 1.5])).ravel(), np.arange(1, 6) / 6),
+    "mammen": (np.array([1 - _ROOT_5, 1 + _ROOT_5]) / 2, [(_ROOT_5 + 1) / (2 * _ROOT_5)]),
+}
+
+
+@dataclass(frozen=True)
+class _Shifted(Equations):
+    """Other equations, with the last `count` rows of the data added to their residuals."""
+
+    inner: Equations
+    count: int
+
+    def residuals(self, data: Array, theta: Array) -> Array:
+        return self.inner.residuals(data[: -self.count], theta) + data[-self.count :]
+
+    def linearise(self, data: Array, theta: Array) -> tuple[Array, Array]:
+        residuals, derivatives = self.inner.linearise(data[: -self.count], theta)
+        return residuals + data[-self.count :], derivatives
+
+    def instruments(self, data: Array, theta: Array) -> Instruments:
+        return self.inner.instruments(data[: -self.count], theta)
+
+    def gram(self, data: Array, theta: Array, weights: Array | None) -> Array:
+        return self.inner.gram(data[: -self.count], theta, weights)
+
+    def coupled(self, data: Array, values: Array) -> Array:
+        return self.inner.coupled(data[: -self.count], values)
+
+
+@dataclass(frozen=True)
+class Wild:
+    """`model` starts at the value that is true in the resampled world."""
+
+    model: MomentModel
+    weights: str
+    seed: int
+
+    @cached_property
+    def _errors(self) -> list[Array]:
+        """For each chunk, what the multipliers act on."""
+        model, layout = self.model, self.model.iv
+        residuals = model.fold(model.start, lambda units: [units.residuals])
+        if layout is None:
+            return residuals
+        errors = _error_map(model, layout)
+        return [errors @ chunk.data[: errors.shape[1]] for chunk in model.chunks.gather("")]
+
+    def __call__(self, draw: int) -> MomentModel:
+        model, layout, chunks, first = self.model, self.model.iv, [], 0
+        values, borders = _MULTIPLIERS[self.weights]
+        for chunk, errors in zip(model.chunks.gather(""), self._errors, strict=True):
+            clusters = chunk.labels.clusters
+            blocks = first + np.arange(len(chunk)) if clusters is None else clusters[0]
+            multipliers = values[np.searchsorted(borders, uniform(self.seed, "wild", draw, blocks))]
+            shifts, first = errors * (multipliers - 1), first + len(chunk)
+            if layout is None:
+                data = np.vstack([chunk.data, shifts])
+            else:
+                data = chunk.data.copy()
+                data[[layout.dependent, *layout.endogenous.values()]] += shifts
+            chunks.append(Chunk(data, chunk.labels))
+        if layout is None:
+            shifted = _Shifted(model.equations, len(self._errors[0]))
+            return replace(model, equations=shifted, has_loss=False).on(chunks)
+        return model.on(chunks).with_gram(model.gram)
+
+
+def _error_map(model: MomentModel, layout: IvLayout) -> Array:
+    """From the data to the reduced-form errors of the dependent and the endogenous variables.
+
+    The first stage is fitted beside the structural residual (Davidson and MacKinnon 2010).
+    """
+    instruments = [*layout.exogenous.values(), *layout.excluded.values()]
+    endogenous, slopes = list(layout.endogenous.values()), model.start[len(layout.exogenous) :]
+    rows = [*instruments, *endogenous, layout.dependent]
+    factor = np.zeros((len(rows), 1 + max(rows)))
+    triangle = triangular_factor(model.chunks, rows, model.counts.units)
+    factor[: len(triangle), rows] = triangle
+    residual = np.eye(factor.shape[1])[layout.dependent]
+    residual[[*layout.exogenous.values(), *endogenous]] -= model.start
+    regressors = np.column_stack([factor[:, instruments], factor @ residual])
+    lengths = np.linalg.norm(regressors, axis=0)
+    first_stage = np.linalg.lstsq(regressors / lengths, factor[:, endogenous])[0].T / lengths
+    errors = np.eye(factor.shape[1])[endogenous]
+    errors[:, instruments] -= first_stage[:, :-1]
+    return np.vstack([residual + slopes @ errors, errors])
