@@ -9,6 +9,7 @@ from typing import NoReturn
 BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # Imports make some 200,000 lasting objects, and searching them for cycles finds nothing.
 OBJECTS_BEFORE_COLLECTION = 500_000
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 # These leave work for the end of the process, as does a user's own code.
 NEED_TEARDOWN = ("distributed", "matplotlib", "coverage", "cProfile")
 
@@ -21,8 +22,19 @@ def _terminate(*_: object) -> NoReturn:
     raise _Terminated
 
 
+def _keep_freed_memory() -> None:
+    """glibc hands each large temporary back to the kernel, and faults it in again for the next."""
+    if sys.platform == "linux":
+        import ctypes
+
+        if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+            set_option(M_MMAP_THRESHOLD, 4 * 2**20)
+            set_option(M_TRIM_THRESHOLD, 32 * 2**20)
+
+
 def main() -> NoReturn:
     gc.set_threshold(OBJECTS_BEFORE_COLLECTION)
+    _keep_freed_memory()
     # Work is split above BLAS, in an order that no thread count changes.
     if not any(name in os.environ for name in BLAS_THREADS):
         os.environ.update(dict.fromkeys((*BLAS_THREADS, "VECLIB_MAXIMUM_THREADS"), "1"))

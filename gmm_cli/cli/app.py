@@ -15,11 +15,12 @@ from gmm_cli.cli.compare import compare
 from gmm_cli.cli.estimate import estimate
 from gmm_cli.cli.init import init
 from gmm_cli.cli.schema import schema
+from gmm_cli.cli.simulate import simulate
 from gmm_cli.cli.validate import validate
 from gmm_cli.version import __version__
 from gmm_cli.workflows.failures import debugging, failure_of
 
-COMMANDS = (estimate, validate, check, compare, init, schema)
+COMMANDS = (estimate, validate, check, compare, simulate, init, schema)
 
 
 def _print_version(wanted: bool) -> None:

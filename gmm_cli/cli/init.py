@@ -9,7 +9,18 @@ from typer import Argument, Option
 from gmm_cli.cli import console
 from gmm_cli.core.errors import DataError, SpecError
 
-TEMPLATES = ("ols", "iv", "euler", "arellano_bond", "system", "nls", "mle", "custom")
+TEMPLATES = (
+    "ols",
+    "iv",
+    "euler",
+    "arellano_bond",
+    "system",
+    "nls",
+    "mle",
+    "custom",
+    "sequential",
+    "simulated",
+)
 
 
 def _complete(incomplete: str) -> list[str]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from gmm_cli.cli import console
 from gmm_cli.core.errors import EstimationError, listed
-from gmm_cli.core.result import Description, Result
+from gmm_cli.core.result import Description, Result, SimulationResult
 from gmm_cli.spec.loading.load import LoadedSpec, file_stem, load_specs
 from gmm_cli.workflows.batch import run_models
 from gmm_cli.workflows.destination import Destination, Files
@@ -63,7 +63,7 @@ class Run:
                 self.accept(made.document)
             yield model, made
 
-    def accept(self, document: Result | Description) -> None:
+    def accept(self, document: Result | Description | SimulationResult) -> None:
         if self.settings.json:
             with self.guard(document["name"]):
                 console.show(json_line(document))
@@ -98,15 +98,15 @@ class Run:
         self._failed.append(name)
         console.fail(failure, f" (model '{name}')" if named else "")
 
-    def finish(self, verb: str = "estimated", *counts: str) -> int:
-        """Sum the run up, and give its exit code."""
+    def finish(self, verb: str | None = "estimated", *counts: str) -> int:
+        """Sum the run up, and give its exit code. Without a `verb`, models are not counted."""
         if self._warned and self.settings.strict:
             self.exit_code = max(self.exit_code, EstimationError.exit_code)
             console.error("There are warnings, which --strict does not allow.")
         if self._written and not self.settings.quiet:
             console.tell(f"Wrote {listed([str(path) for path in self._written], 6)}.")
         is_batch = max(self._done, len(self.models) + len(self.unloaded)) > 1
-        if is_batch and (self._failed or not self.settings.quiet):
+        if verb and is_batch and (self._failed or not self.settings.quiet):
             failed = f"{len(self._failed)} failed"
             failed += f": {listed(self._failed)}" if self._failed else ""
             parts = (f"{self._done} {verb}", *counts, f"{self._warned} with warnings", failed)

@@ -5,7 +5,7 @@ than a small estimation.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 _EPSILON = 1e-16
@@ -37,6 +37,34 @@ def chi2_sf(x: float, df: float) -> float:
         if abs(c * d - 1) < 4 * _EPSILON:
             break
     return front * fraction
+
+
+def weighted_chi2_sf(x: float, weights: Sequence[float]) -> float:
+    """P(Σ w_j χ²(1) > x) for positive weights, by Imhof's (1961) integral, to about 1e-9."""
+    from scipy.integrate import quad
+
+    largest = max(weights)
+    x, weights = x / largest, [weight / largest for weight in weights]
+    if x <= 1e-16:
+        return 1.0
+
+    def wave(shape: Callable[[float], float], speed: float) -> Callable[[float], float]:
+        def at(u: float) -> float:
+            angle = sum(math.atan(weight * u) for weight in weights) / 2 - speed * u
+            size = sum(math.log1p((weight * u) ** 2) for weight in weights) / 4
+            return shape(angle) * math.exp(-size) / u
+
+        return at
+
+    # After a few turns the integrand is a slow amplitude on a pure wave, which has its own rule.
+    cut = 40 / x
+    knots = [10.0**power for power in range(math.ceil(math.log10(cut)))]
+    near = quad(wave(math.sin, x / 2), 0, cut, points=knots or None, limit=500, epsabs=1e-11)[0]
+    far = [
+        quad(wave(shape, 0), cut, math.inf, weight=kind, wvar=x / 2, epsabs=1e-11)[0]
+        for shape, kind in ((math.sin, "cos"), (math.cos, "sin"))
+    ]
+    return min(max(0.5 + (near + far[0] - far[1]) / math.pi, 0.0), 1.0)
 
 
 def upper_quantile(sf: Callable[[float], float], tail: float) -> float:

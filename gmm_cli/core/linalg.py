@@ -19,15 +19,15 @@ def nonzero(scale: Array) -> Array:
 
 def correlation(matrix: Array) -> tuple[Array, Array]:
     """A covariance matrix scaled to a unit diagonal, and the standard deviations."""
-    scale = nonzero(np.sqrt(np.abs(np.diag(matrix))))
+    scale = nonzero(np.sqrt(np.abs(matrix.diagonal())))
     return matrix / scale / scale[:, None], scale
 
 
 def inverse_root(matrix: Array, singular: float = SINGULAR) -> Array | None:
-    """A lower triangular M with M'M = inverse of `matrix`; None unless positive definite."""
+    """M with M'M the inverse of `matrix`; None unless positive definite."""
     scaled, scale = correlation(matrix)
     try:
-        root = np.tril(np.linalg.inv(np.linalg.cholesky(scaled)))
+        root = np.linalg.inv(np.linalg.cholesky(scaled))
     except np.linalg.LinAlgError:
         return None
     # The squared norm is the trace of the inverse, close to one over the least eigenvalue.

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 Part = TypeVar("Part", covariant=True)
 Other = TypeVar("Other")
@@ -37,7 +37,7 @@ class Parts(Protocol[Part]):
 
 
 @dataclass(frozen=True)
-class LocalParts(Generic[Part]):
+class LocalParts(Parts[Part]):
     parts: Sequence[Part]
 
     @property

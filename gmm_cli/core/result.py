@@ -95,6 +95,7 @@ class Detail(TypedDict):
 
 class Provenance(TypedDict):
     data_sha256: str
+    engine: str
     versions: dict[str, str]
 
 
@@ -136,3 +137,43 @@ class Description(TypedDict):
     moments: list[str]
     conventions: list[str]
     warnings: list[dict[str, str]]
+
+
+class Measured(TypedDict):
+    value: Number
+    mc_error: Number
+
+
+class Accuracy(TypedDict):
+    truth: float
+    measures: dict[str, Measured]
+
+
+class Rejections(TypedDict):
+    computed: int
+    """The draws in which the test had a p-value."""
+    rejection: dict[str, Measured]
+    """By nominal size."""
+    sets: dict[str, Measured]
+
+
+class Cell(TypedDict):
+    """One model at one sample size. `failures` and `warnings` count draws."""
+
+    model: str
+    size: int
+    draws: int
+    failed: int
+    failures: dict[str, int]
+    warnings: dict[str, int]
+    parameters: dict[str, Accuracy]
+    tests: dict[str, Rejections]
+
+
+class SimulationResult(TypedDict):
+    schema_version: int
+    name: str
+    cells: list[Cell]
+    warnings: list[dict[str, str]]
+    specs: dict[str, dict[str, Any]]
+    provenance: dict[str, dict[str, str]]

@@ -34,6 +34,11 @@ class MomentCovariance(ABC):
         return self
 
     @property
+    def unstructured(self) -> "MomentCovariance":
+        """What applies to other series than the model's moments, such as a first stage's."""
+        return self
+
+    @property
     def chosen_bandwidth(self) -> float | None:
         return None
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gmm_cli.core.errors import DataError, Fault
+from gmm_cli.core.errors import DataError, Fault, Key
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.engine import Engine, Wanted
 from gmm_cli.data.sample import Sample
@@ -29,10 +29,15 @@ class Dataset:
             scope.derive(column, source)
         self._where = scope.term(spec.where, ("data", "where")) if spec.where else None
         self._weights = scope.term(spec.weights, ("data", "weights")) if spec.weights else None
+        self._required: list[Term] = []
         self._clusters = [
             scope.label(source, ("covariance", "cluster", index))
             for index, source in enumerate(cluster)
         ]
+
+    def require(self, sources: Sequence[str], key: Key) -> None:
+        """Make every sample keep only the rows that have these terms too."""
+        self._required += self.scope.terms(sources, key)
 
     def select(self, required: Sequence[Term], optional: Sequence[Term] = ()) -> Sample:
         """Keep the rows that pass `where` and have every `required` term, and count the rest.
@@ -42,7 +47,7 @@ class Dataset:
         """
         self.scope.raise_faults()
         weights = [self._weights] if self._weights else []
-        needed = [*required, *weights, *self._clusters]
+        needed = [*required, *self._required, *weights, *self._clusters]
         used = [*needed, *optional, *([self._where] if self._where else [])]
         loaded = self.engine.load(self._wanted(used), self.notes)
         screen = Screen(self._where, needed, self._weights)

@@ -1,8 +1,8 @@
 """Exact derivatives of any order, as new trees."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
-from gmm_cli.expr.tree import ONE, ZERO, Node, call, number, rewrite, walk
+from gmm_cli.expr.tree import ONE, ZERO, Node, call, lag, number, rewrite, walk
 
 _HAS_LOG = ("normal_cdf", "normal_pdf", "logistic")
 
@@ -80,6 +80,8 @@ def _derivative(node: Node, slopes: Sequence[Node]) -> Node:
         return ZERO
     if node.op == "negate":
         return _negate(slopes[0])
+    if node.op == "lag":
+        return lag(slopes[0], node.value)
     if node.op == "where":
         return _choose(node.args[0], slopes[1], slopes[2])
     if node.op in _SLOPES:
@@ -89,8 +91,11 @@ def _derivative(node: Node, slopes: Sequence[Node]) -> Node:
     return ZERO  # comparisons and other steps are flat almost everywhere
 
 
-def differentiate(roots: Sequence[Node], variable: Node) -> list[Node]:
-    slopes = {variable: ONE}
+def differentiate(
+    roots: Sequence[Node], variable: Node, known: Mapping[Node, Node] | None = None
+) -> list[Node]:
+    """`known` gives the derivatives of other leaves that depend on the variable."""
+    slopes = {variable: ONE, **(known or {})}
     for node in walk(roots):
         if node not in slopes:
             slopes[node] = _derivative(node, [slopes[arg] for arg in node.args])

@@ -43,9 +43,11 @@ def _and(a: Any, b: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if np.ndim(exponent) == 0 and exponent in (2, 3, 4):
+    if isinstance(exponent, float) and exponent in (2, 3, 4):
         square = base * base  # several times faster than pow
         return square if exponent == 2 else square * (base if exponent == 3 else square)
+    if isinstance(exponent, float) and abs(exponent) > 0:
+        return np.power(base, exponent)
     # IEEE has nan^0 = 1^nan = 1.
     return np.where(np.isnan(base) | np.isnan(exponent), np.nan, np.power(base, exponent))
 
@@ -55,12 +57,12 @@ def _log_normal_pdf(x: Any) -> Any:
 
 
 FUNCTIONS: dict[str, Function] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
     "/": np.divide,
     "^": _power,
-    "negate": np.negative,
+    "negate": operator.neg,
     **{symbol: _comparison(compare) for symbol, compare in COMPARISONS.items()},
     "not": _not,
     "and": _and,

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from gmm_cli.core.arrays import Array
 from gmm_cli.expr.functions import FUNCTIONS
-from gmm_cli.expr.tree import Node, walk
+from gmm_cli.expr.tree import ZERO, Node, walk
 
 
 class Program:
@@ -21,11 +22,22 @@ class Program:
         self._constants = [np.float64(node.value) for node in constants]
         self._operations = [(node.op, [slots[arg] for arg in node.args]) for node in operations]
         self._outputs = [slots[node] for node in outputs]
+        self._nonzero = [(j, slots[node]) for j, node in enumerate(outputs) if node is not ZERO]
 
-    def __call__(self, inputs: Sequence[Any]) -> list[Any]:
-        """Each output is an array or, where it does not depend on one, a scalar."""
+    def _values(self, inputs: Sequence[Any]) -> list[Any]:
         values = [*inputs, *self._constants]
         with np.errstate(all="ignore"):
             for op, slots in self._operations:
-                values.append(FUNCTIONS[op](*[values[slot] for slot in slots]))
-        return [values[slot] for slot in self._outputs]
+                values.append(FUNCTIONS[op](*map(values.__getitem__, slots)))
+        return values
+
+    def __call__(self, inputs: Sequence[Any]) -> list[Any]:
+        """Each output is an array or, where it does not depend on one, a scalar."""
+        return list(map(self._values(inputs).__getitem__, self._outputs))
+
+    def stacked(self, inputs: Sequence[Any], length: int) -> Array:
+        """A row for each output."""
+        values, rows = self._values(inputs), np.zeros((len(self._outputs), length))
+        for index, slot in self._nonzero:
+            rows[index] = values[slot]
+        return rows

@@ -91,7 +91,8 @@ class _Loop:
         self, known: Mapping[Node, Any], initial: Mapping[Node, float], periods: int
     ) -> list[Array]:
         given = self._before(known, initial)
-        shape = np.broadcast_shapes(*map(np.shape, given))[1:]
+        axes = (1,) * max(map(np.ndim, known.values()), default=0)
+        shape = np.broadcast_shapes(axes, *map(np.shape, given))[1:]
         given = [np.broadcast_to(value, (periods, *np.shape(value)[1:])) for value in given]
         start = max(back for _, back in self._lags)
         paths = [np.full((start + periods, *shape), initial.get(s, 0.0)) for s in self._series]

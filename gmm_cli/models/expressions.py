@@ -1,9 +1,7 @@
 """Equations written as expressions in the parameters and the data."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
-
-import numpy as np
+from functools import lru_cache
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.expr.derivatives import differentiate
@@ -11,7 +9,7 @@ from gmm_cli.expr.program import Program
 from gmm_cli.expr.tree import Node, walk
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instrument_sets import InstrumentLayout
-from gmm_cli.models.instruments import Block, Instruments
+from gmm_cli.models.instruments import Instruments, SharedInstruments
 
 
 class ExpressionEquations(Equations):
@@ -28,21 +26,14 @@ class ExpressionEquations(Equations):
         layout: InstrumentLayout | None,
         loss: Node | None = None,
     ) -> None:
-        inputs = [*parameters, *data_rows]
-        slopes = [slope for p in parameters for slope in differentiate(residuals, p)]
-        self._rows, self._layout, self._count = list(data_rows.values()), layout, len(residuals)
-        self._residuals = Program(residuals, inputs)
-        self._linearised = Program([*residuals, *slopes], inputs)
-        self._loss = Program([loss] if loss else [], inputs)
-        self.is_linear = layout is not None and _is_linear(residuals, slopes, parameters)
+        self.data_rows, self.layout, self._count = data_rows, layout, len(residuals)
+        programs = _compiled(tuple(residuals), tuple(parameters), tuple(data_rows), loss)
+        self._residuals, self._linearised, self._loss, is_linear = programs
+        self.is_linear = layout is not None and is_linear
 
     def _run(self, program: Program, data: Array, theta: Array) -> Array:
-        inputs: list[Any] = [*theta, *(data[row] for row in self._rows)]
-        outputs = program(inputs)
-        stacked = np.empty((len(outputs), data.shape[1]))
-        for index, output in enumerate(outputs):
-            stacked[index] = output
-        return stacked
+        inputs = [*theta, *(data[row] for row in self.data_rows.values())]
+        return program.stacked(inputs, data.shape[1])
 
     def residuals(self, data: Array, theta: Array) -> Array:
         return self._run(self._residuals, data, theta)
@@ -52,19 +43,32 @@ class ExpressionEquations(Equations):
         return stacked[0], stacked[1:]
 
     def instruments(self, data: Array, theta: Array) -> Instruments:
-        if self._layout is not None:
-            return self._layout(data)
+        if self.layout is not None:
+            return self.layout(data)
         gradient = -self.linearise(data, theta)[1][:, 0]
-        return Instruments([Block(0, gradient, slice(0, len(gradient)))], len(gradient))
+        return SharedInstruments(gradient, 1)
 
     def loss(self, data: Array, theta: Array) -> Array:
         return self._run(self._loss, data, theta)[0]
 
 
-def _is_linear(
-    residuals: Sequence[Node], slopes: Sequence[Node], parameters: Sequence[Node]
-) -> bool:
-    return not set(parameters) & set(walk(slopes)) and not has_steps(residuals, parameters)
+@lru_cache(maxsize=64)
+def _compiled(
+    residuals: tuple[Node, ...],
+    parameters: tuple[Node, ...],
+    parts: tuple[Node, ...],
+    loss: Node | None,
+) -> tuple[Program, Program, Program, bool]:
+    """The residuals, them with their slopes, the loss, and whether they are linear."""
+    inputs = [*parameters, *parts]
+    slopes = [slope for p in parameters for slope in differentiate(residuals, p)]
+    is_linear = not set(parameters) & set(walk(slopes)) and not has_steps(residuals, parameters)
+    return (
+        Program(residuals, inputs),
+        Program([*residuals, *slopes], inputs),
+        Program([loss] if loss else [], inputs),
+        is_linear,
+    )
 
 
 def has_steps(roots: Sequence[Node], parameters: Sequence[Node]) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.linalg import block_diagonal, independent_columns, inverse_root, triangle
 from gmm_cli.core.parts import Parts
 from gmm_cli.data.chunk import Chunk
-from gmm_cli.models.instruments import Block, Instruments
+from gmm_cli.models.instruments import Block, Instruments, SharedInstruments
 
 # Least eigenvalues of the scaled Z'Z: above the first, Z is used as it is; above the second,
 # Cholesky's factor is good enough to rotate it.
@@ -77,7 +78,13 @@ class InstrumentLayout:
 
     sets: Sequence[InstrumentSet]
 
+    @cached_property
+    def _is_shared(self) -> bool:
+        return all(instruments is self.sets[0] for instruments in self.sets)
+
     def __call__(self, data: Array) -> Instruments:
+        if self._is_shared:
+            return SharedInstruments(self.sets[0].values(data), len(self.sets))
         shared: dict[int, Array] = {}
         blocks, start = [], 0
         for equation, instruments in enumerate(self.sets):

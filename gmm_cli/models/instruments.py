@@ -7,6 +7,7 @@ factors apart means that no n×L×k array, and no panel instrument matrix, is ev
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,15 +23,12 @@ class Block:
     moments: slice | Ints
 
 
-@dataclass(frozen=True)
 class Instruments:
-    blocks: Sequence[Block]
-    n_moments: int
+    def __init__(self, blocks: Sequence[Block], n_moments: int) -> None:
+        self.blocks, self.n_moments = blocks, n_moments
 
     def expand(self, residuals: Array) -> Array:
         """(equations, units) → (L, units): each unit's moments."""
-        if len(self.blocks) == 1 and self._is_everything(self.blocks[0].moments):
-            return self.blocks[0].values * residuals[self.blocks[0].equation]
         moments = np.zeros((self.n_moments, residuals.shape[-1]))
         for block in self.blocks:
             moments[block.moments] += block.values * residuals[block.equation]
@@ -85,5 +83,30 @@ class Instruments:
             {e: np.concatenate([every[b.moments] for b in g]) for e, g in grouped.items()},
         )
 
-    def _is_everything(self, moments: slice | Ints) -> bool:
-        return isinstance(moments, slice) and moments == slice(0, self.n_moments)
+
+class SharedInstruments(Instruments):
+    """The same instruments for every equation, so that the moments are u ⊗ z."""
+
+    def __init__(self, values: Array, equations: int) -> None:
+        self._values, self._equations, self.n_moments = values, equations, equations * len(values)
+
+    @cached_property
+    def blocks(self) -> Sequence[Block]:  # type: ignore[override]
+        count = len(self._values)
+        moments = (slice(e * count, (e + 1) * count) for e in range(self._equations))
+        return [Block(e, self._values, own) for e, own in enumerate(moments)]
+
+    def expand(self, residuals: Array) -> Array:
+        return (residuals[:, None] * self._values).reshape(self.n_moments, -1)
+
+    def total(self, residuals: Array) -> Array:
+        sums = residuals.reshape(-1, residuals.shape[-1]) @ self._values.T
+        return sums.reshape(*residuals.shape[:-2], self.n_moments)
+
+    def combine(self, direction: Array, shape: tuple[int, ...]) -> Array:
+        return direction.reshape(self._equations, -1) @ self._values
+
+
+def unit_instruments(count: int, units: int) -> Instruments:
+    """The instruments of raw moments: a one for each."""
+    return SharedInstruments(np.ones((1, units)), count)

@@ -11,11 +11,13 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, Key, SpecError, suggest
+from gmm_cli.core.linalg import nonzero
 from gmm_cli.models.equations import Equations
-from gmm_cli.models.instruments import Block, Instruments
+from gmm_cli.models.instruments import Instruments, unit_instruments
 
 
 def _describe(error: BaseException, path: Path) -> str:
@@ -91,10 +93,9 @@ def central_differences(function: Callable[[Array], Array], theta: Array, scale:
     return np.array(slopes)
 
 
-def unit_instruments(count: int, units: int) -> Instruments:
-    """The instruments of raw moments: a one for each."""
-    ones = np.ones((1, units))
-    return Instruments([Block(e, ones, slice(e, e + 1)) for e in range(count)], count)
+def difference_scale(start: ArrayLike) -> Array:
+    """The least size that a parameter is taken to have, for the steps of a difference."""
+    return 0.01 * nonzero(np.abs(start))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ _INITIAL = {
     "instruments": "the inverse of the instruments' cross-products",
     "identity": "the identity",
     "hansen_jagannathan": "Hansen and Jagannathan's",
+    "stages": "the one that gives each stage's own estimate",
 }
 _FORMS = {
     "sandwich": "sandwich",
@@ -25,7 +26,8 @@ def method_title(prepared: Prepared, fit: Fit) -> str:
     is_exact = len(model.moments) == len(model.parameters)
     is_stepped = SCHEMES[weighting.scheme].module in ("steps", "cue")
     if prepared.problem.title:
-        is_plain = is_exact and is_stepped
+        is_staged = weighting.initial == "stages" and weighting.scheme == "one_step"
+        is_plain = (is_exact and is_stepped) or is_staged
         return prepared.problem.title if is_plain else f"{prepared.problem.title}: {title}"
     if is_exact and is_stepped:
         if model.iv is None:

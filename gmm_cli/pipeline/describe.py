@@ -11,7 +11,13 @@ from gmm_cli.spec.root import Spec
 
 def describe(spec: Spec, context: Context) -> Description:
     notes = Notes()
-    prepared = prepare(spec, context, notes)
+    if spec.selection is None:
+        prepared = prepare(spec, context, notes)
+    else:
+        from gmm_cli.pipeline.selection import with_sets
+
+        prepared = with_sets(spec, list(spec.selection.sets), context, notes)
+        notes.remark("These are the moments with every set of the selection.")
     model = prepared.problem.model
     check_requests(prepared.spec, model, prepared.method)
     check_start(model)

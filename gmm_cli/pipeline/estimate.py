@@ -2,6 +2,7 @@
 
 import math
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,23 +19,38 @@ from gmm_cli.pipeline.conventions import conventions, method_title
 from gmm_cli.pipeline.exports import check_exports, exports
 from gmm_cli.pipeline.prepare import Prepared, prepare
 from gmm_cli.spec.root import Spec
+from gmm_cli.templates.problem import Problem
 from gmm_cli.version import __version__
+
+
+def ready(spec: Spec, context: Context, notes: Notes) -> Prepared:
+    """The model to fit: the spec's own, or the one that its `selection` chooses."""
+    if spec.selection is None:
+        return prepare(spec, context, notes)
+    from gmm_cli.pipeline.selection import select
+
+    return select(spec.with_defaults(), context, notes)
+
+
+def diagnosed(problem: Problem, fit: Fit, notes: Notes) -> Findings:
+    findings = Findings()
+    for diagnose in problem.diagnostics:
+        findings.update(diagnose(fit, notes))
+    return findings
 
 
 def estimate(spec: Spec, context: Context) -> Estimation:
     notes = Notes()
     # Numbers that are not finite are looked for where they matter, and reported in words.
     with np.errstate(all="ignore"):
-        prepared = prepare(spec, context, notes)
-        spec, problem = prepared.spec, prepared.problem
+        prepared = ready(spec, context, notes)
+        given, spec, problem = spec.with_defaults(), prepared.spec, prepared.problem
         check_requests(spec, problem.model, prepared.method)
         check_exports(spec, problem.model)
         fit = fit_model(problem.model, prepared.method, notes)
-        findings = Findings()
-        for diagnose in problem.diagnostics:
-            findings.update(diagnose(fit, notes))
+        findings = diagnosed(problem, fit, notes)
         findings.update(infer(spec, fit, context.workers, notes))
-        result = _result(prepared, fit, findings, notes)
+        result = _result(replace(prepared, spec=given), fit, findings, notes)
         if spec.output.plots or "report" in spec.output.formats:
             from gmm_cli.inference.profiles import add_profiles
 
@@ -77,13 +93,14 @@ def _result(prepared: Prepared, fit: Fit, findings: Findings, notes: Notes) -> R
         "spec": spec.model_dump(mode="json"),
         "provenance": {
             "data_sha256": prepared.engine.sha256(),
-            "versions": {
-                "gmm": __version__,
-                "python": sys.version.split()[0],
-                "numpy": np.__version__,
-            },
+            "engine": "memory" if model.chunks.in_memory else "dask",
+            "versions": versions(),
         },
     }
+
+
+def versions() -> dict[str, str]:
+    return {"gmm": __version__, "python": sys.version.split()[0], "numpy": np.__version__}
 
 
 def as_json(value: Any) -> Any:

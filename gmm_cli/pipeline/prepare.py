@@ -1,11 +1,13 @@
 """From a spec to a model and a method, checked but not yet fitted."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 
-from gmm_cli.core.errors import Fault, SpecError, suggest
+from gmm_cli.core.errors import Fault, Key, SpecError, suggest
 from gmm_cli.core.notes import Notes
 from gmm_cli.covariance.choice import choose_covariance
 from gmm_cli.data.dataset import Dataset
@@ -19,6 +21,8 @@ from gmm_cli.spec.root import Spec
 from gmm_cli.spec.weighting import WeightFile
 from gmm_cli.templates.problem import Inputs, Problem
 
+_OWN_WEIGHTS = {"hansen_jagannathan": "euler", "stages": "sequential"}
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -28,24 +32,44 @@ class Prepared:
     method: Method
 
 
-def prepare(spec: Spec, context: Context, notes: Notes) -> Prepared:
+def prepare(
+    spec: Spec, context: Context, notes: Notes, required: Mapping[Key, Sequence[str]] | None = None
+) -> Prepared:
+    """`required` holds terms, by their place in the spec, that rows need besides the model's."""
     spec = spec.with_defaults()
     engine = choose_engine(spec, context, notes)
     data = Dataset(engine, spec.data, spec.covariance.cluster, notes)
+    for key, sources in (required or {}).items():
+        data.require(sources, key)
     inputs = Inputs(spec, data, context.folder, context.allow_python, notes)
     template = import_module(f"gmm_cli.templates.{spec.model.template}")
     problem = _hold_fixed(template.build(spec.model, inputs), spec)
+    if optimal := getattr(spec.model, "optimal_instruments", None):
+        from gmm_cli.templates.optimal_instruments import with_optimal_instruments
+
+        initial = _initial_weight(spec, problem, context.folder)
+        problem = with_optimal_instruments(problem, spec, optimal.variance, initial, notes)
+    return Prepared(spec, engine, problem, method_of(spec, problem, context.folder, notes))
+
+
+def method_of(spec: Spec, problem: Problem, folder: Path, notes: Notes) -> Method:
+    covariance = problem.covariance or choose_covariance(spec.covariance, problem.model, notes)
+    if spec.covariance.structure is not None:
+        from gmm_cli.pipeline.structure import structured
+
+        covariance = structured(covariance, spec, problem.model)
+    is_spent = getattr(spec.model, "optimal_instruments", None)
     assert spec.covariance.form is not None
     method = Method(
         spec.weighting,
-        problem.covariance or choose_covariance(spec.covariance, problem.model, notes),
-        _initial_weight(spec, problem, context),
+        covariance,
+        None if is_spent else _initial_weight(spec, problem, folder),
         spec.covariance.form,
         spec.covariance.small_sample,
         spec.optimizer,
     )
     check_method(problem.model, method)
-    return Prepared(spec, engine, problem, method)
+    return method
 
 
 def _hold_fixed(problem: Problem, spec: Spec) -> Problem:
@@ -61,13 +85,12 @@ def _hold_fixed(problem: Problem, spec: Spec) -> Problem:
     return replace(problem, model=problem.model.holding(left)) if left else problem
 
 
-def _initial_weight(spec: Spec, problem: Problem, context: Context) -> Weight | None:
+def _initial_weight(spec: Spec, problem: Problem, folder: Path) -> Weight | None:
     initial, model, key = spec.weighting.initial, problem.model, ("weighting", "initial")
     if isinstance(initial, WeightFile):
         from gmm_cli.pipeline.weight_file import read_weight_root
 
-        root = read_weight_root(context.folder / initial.file, len(model.moments))
-        return named_weight(model, root)
+        return named_weight(model, read_weight_root(folder / initial.file, len(model.moments)))
     if initial == "identity":
         return named_weight(model, np.eye(len(model.moments)))
     if initial == "instruments":
@@ -75,6 +98,6 @@ def _initial_weight(spec: Spec, problem: Problem, context: Context) -> Weight | 
             raise SpecError("The model has no instruments to weight by.", "Use 'identity'.", key)
         return None
     if initial not in problem.weights:
-        cause = f"The '{initial}' weight is for asset returns, in the euler template."
+        cause = f"The '{initial}' weight is for the {_OWN_WEIGHTS[str(initial)]} template."
         raise SpecError(cause, "Use 'instruments' or 'identity'.", key)
     return problem.weights[str(initial)]()

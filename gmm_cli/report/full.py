@@ -1,6 +1,6 @@
 """Everything in one result, as tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from gmm_cli.core.result import Description, Detail, Estimate, Result, SampleSummary
@@ -16,6 +16,12 @@ _HEADINGS = {
     "shea_r2": "Shea's R²",
     "r2": "R²",
     "f": "F",
+    "j": "J",
+    "bic": "BIC",
+    "aic": "AIC",
+    "hq": "HQ",
+    "ci_lower": "Lower",
+    "ci_upper": "Upper",
     "sanderson_windmeijer_f": "Sanderson-Windmeijer F",
     "robust_f": "Robust F",
     "p_value": "p-value",
@@ -34,7 +40,10 @@ def supporting_tables(result: Result, look: Look) -> list[Table]:
         _tests(result, look),
         detail_table({"title": "First stage", "rows": _first_stages(result)}, look),
         _moments(result, look),
-        *(detail_table(detail, look) for detail in result["details"].values()),
+        *(
+            detail_table(detail, look, result["parameters"])
+            for detail in result["details"].values()
+        ),
     ]
     return [table for table in tables if table.groups or table.notes]
 
@@ -143,7 +152,8 @@ def _moments(result: Result, look: Look) -> Table:
     return Table(title, ["", "Mean", "Std. error", "t-ratio"], [rows])
 
 
-def detail_table(detail: Detail, look: Look, raw_header: bool = False) -> Table:
+def detail_table(detail: Detail, look: Look, terms: Collection[str] = ()) -> Table:
+    """Columns that are all `terms` keep their names."""
     columns = unique(column for row in detail["rows"].values() for column in row)
 
     def cell(column: str, value: float | int | str | None) -> Cell:
@@ -159,7 +169,7 @@ def detail_table(detail: Detail, look: Look, raw_header: bool = False) -> Table:
         [look.label(name), *(cell(column, row.get(column, "")) for column in columns)]
         for name, row in detail["rows"].items()
     ]
-    header = ["name", *columns] if raw_header else ["", *map(_heading, columns)]
+    header = ["", *map(look.label if set(columns) <= set(terms) else _heading, columns)]
     remarks = [detail["note"]] if "note" in detail else []
     return Table(detail["title"], header, [rows] if rows else [], remarks)
 

@@ -29,8 +29,12 @@ class Look:
         cls, results: Sequence[Result], digits: int | None = None, stars: Stars = None
     ) -> "Look":
         """Names are pooled over the results; of other settings, the first one given holds."""
-        outputs = [output_of(result) for result in results]
+        return cls.of_outputs([output_of(result) for result in results], digits, stars)
 
+    @classmethod
+    def of_outputs(
+        cls, outputs: Sequence[Mapping[str, Any]], digits: int | None = None, stars: Stars = None
+    ) -> "Look":
         def first(key: str) -> Any:
             return next((output[key] for output in outputs if output.get(key)), None)
 

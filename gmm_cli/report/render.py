@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gmm_cli.core.errors import SpecError, suggest
-from gmm_cli.core.result import Description, Detail, Result
+from gmm_cli.core.result import Description, Result, SimulationResult
 from gmm_cli.report import full
 from gmm_cli.report.look import Look, Stars
 from gmm_cli.report.plain import plain
@@ -17,8 +17,9 @@ __all__ = [
     "render",
     "render_description",
     "render_export",
+    "render_simulation",
+    "render_simulation_tables",
     "render_sweep",
-    "render_table",
 ]
 
 EXTENSIONS = {
@@ -79,17 +80,23 @@ def render_sweep(
     return _write(sweep_table(results, swept, look, format == "csv"), format, width, color, digits)
 
 
-def render_table(
-    detail: Detail,
-    format: str,
-    *,
-    width: int | None = None,
-    color: bool = False,
-    digits: int | None = None,
-) -> str | bytes:
-    """A table that stands alone."""
-    table = full.detail_table(detail, Look.of([], digits), raw_header=format == "csv")
-    return _write(table, format, width, color, digits)
+def render_simulation(
+    result: SimulationResult, width: int | None = None, color: bool = False
+) -> str:
+    from gmm_cli.report.simulation import simulation_tables
+
+    look = Look.of_outputs([spec["output"] for spec in result["specs"].values()])
+    heading = Table(f"{look.title or result['name']}: Monte Carlo", notes=look.notes)
+    return text.write([heading, *simulation_tables(result, look).values()], width, color)
+
+
+def render_simulation_tables(result: SimulationResult, format: str) -> dict[str, str | bytes]:
+    """Each table on its own, by name."""
+    from gmm_cli.report.simulation import simulation_tables
+
+    look = Look.of_outputs([spec["output"] for spec in result["specs"].values()])
+    tables = simulation_tables(result, look, flat=format == "csv")
+    return {name: _write(table, format, None, False, None) for name, table in tables.items()}
 
 
 def render_description(

@@ -37,3 +37,5 @@ Text = Annotated[str, BeforeValidator(as_text), Field(min_length=1)]
 Many = Annotated[list[T], BeforeValidator(as_list)]
 Option = Annotated[T, BeforeValidator(as_option)]
 Terms = Many[Text]
+Switch = Annotated[T | None, BeforeValidator(lambda value: None if value is False else value)]
+"""A section that `false` turns off."""

@@ -49,8 +49,3 @@ class BootstrapSpec(Section):
             if getattr(self, key) is not None and self.type != owner:
                 raise ValueError(f"'{key}' is for the type '{owner}'. Remove it, or use that type.")
         return self
-
-
-OptionalBootstrap = Annotated[
-    BootstrapSpec | None, BeforeValidator(lambda value: None if value is False else value)
-]

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gmm_cli.spec.base import Option, Section, Terms
+from gmm_cli.spec.base import Option, Section, Terms, Text
 
 KernelName = Literal["bartlett", "parzen", "quadratic_spectral", "truncated", "tukey_hanning"]
 BandwidthRule = Literal["auto", "andrews", "newey_west"]
@@ -28,6 +28,9 @@ class CovarianceSpec(Section):
     center: bool = Field(False, description="Subtracts the moments' mean first.")
     small_sample: bool = Field(False, description="Degrees-of-freedom factor and t tests.")
     form: Option[Form] | None = Field(None, description="The formula of the standard errors.")
+    structure: Option[Literal["diagonal"]] | list[Text | list[Text]] | None = Field(
+        None, description="Imposed on S: diagonal, or its diagonal or rows as expressions."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -50,6 +53,8 @@ class CovarianceSpec(Section):
             stray += [key for key in _HAC_KEYS if _is_given(getattr(self, key))]
         if stray:
             raise ValueError(f"'{stray[0]}' does not go with the type '{self.type}'. Remove one.")
+        if isinstance(self.structure, list) and (self.type != "robust" or self.center):
+            raise ValueError("An S that is given is not estimated. Remove the type and 'center'.")
         if self.lags is not None and self.bandwidth is not None:
             raise ValueError("'lags' and 'bandwidth' both set the bandwidth. Keep one.")
         if self.bandwidth == "newey_west" and self.kernel in ("truncated", "tukey_hanning"):

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from gmm_cli.spec.base import Section, Terms, Text, as_list
-from gmm_cli.spec.model import ModelSection
+from gmm_cli.spec.model import Conditional, ModelSection
 
 
 class SingleEquation(ModelSection):
@@ -66,7 +66,7 @@ class IvEquation(Section):
     constant: bool = True
 
 
-class IvSpec(SingleEquation, IvEquation):
+class IvSpec(Conditional, SingleEquation, IvEquation):
     """Linear instrumental variables."""
 
     template: Literal["iv"]
@@ -78,7 +78,7 @@ def _as_groups(value: Any) -> Any:
     return [items] if items and all(isinstance(item, str) for item in items) else items
 
 
-class SystemSpec(ModelSection):
+class SystemSpec(Conditional, ModelSection):
     """Several linear equations, estimated together."""
 
     template: Literal["system"]

@@ -1,10 +1,10 @@
 """What the `model` sections of all templates share."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gmm_cli.spec.base import Section, Text
+from gmm_cli.spec.base import Option, Section, Switch, Text
 
 
 class ModelSection(Section):
@@ -36,3 +36,20 @@ class ParameterSpec(Section):
         if too_low or (self.upper is not None and self.start > self.upper):
             raise ValueError(f"The start {self.start:g} is outside the bounds. Move it inside.")
         return self
+
+
+class OptimalInstruments(Section):
+    """D(z)'Σ(z)⁻¹, fitted on the instruments. A bare name is the variance."""
+
+    variance: Option[Literal["series", "constant"]] = "series"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_variance(cls, value: Any) -> Any:
+        return {} if value is True else {"variance": value} if isinstance(value, str) else value
+
+
+class Conditional(Section):
+    """A model whose residuals may have mean zero given the instruments."""
+
+    optimal_instruments: Switch[OptimalInstruments] = None

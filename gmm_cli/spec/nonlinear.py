@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from gmm_cli.spec.base import Many, Section, Terms, Text
-from gmm_cli.spec.model import ModelSection, ParameterSpec
+from gmm_cli.spec.model import Conditional, ModelSection, ParameterSpec
 
 
 class ExpressionModel(ModelSection):
@@ -13,7 +13,7 @@ class ExpressionModel(ModelSection):
     let: dict[Text, Text] = Field({}, description="Named sub-expressions, in order.")
 
 
-class NlsSpec(ExpressionModel):
+class NlsSpec(Conditional, ExpressionModel):
     """Nonlinear least squares, or nonlinear IV when instruments are given."""
 
     template: Literal["nls"]
@@ -53,7 +53,7 @@ class ResidualEquation(Section):
         return self
 
 
-class CustomSpec(ExpressionModel):
+class CustomSpec(Conditional, ExpressionModel):
     """Any moment conditions."""
 
     template: Literal["custom"]

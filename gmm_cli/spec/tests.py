@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from gmm_cli.spec.base import Option, Section, Terms, as_option
+from gmm_cli.spec.base import Many, Option, Section, Terms, as_option
 from gmm_cli.spec.weak import WeakTest
 
 
@@ -13,6 +13,15 @@ class RestrictionTest(Section):
 
     type: Literal["wald", "distance", "lm"]
     restrictions: Terms = Field(min_length=1, description="Such as `a = b = 0`; `a` is `a = 0`.")
+    under_null: Many[Option[Literal["s", "g"]]] = Field(
+        [], description="For wald: evaluates S, G or both where the restrictions hold."
+    )
+
+    @model_validator(mode="after")
+    def _only_wald_has_a_choice(self) -> Self:
+        if self.under_null and self.type != "wald":
+            raise ValueError(f"'under_null' is for the type 'wald', not '{self.type}'. Remove it.")
+        return self
 
 
 class SuspectMoments(Section):

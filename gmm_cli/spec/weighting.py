@@ -27,7 +27,9 @@ class WeightingSpec(Section):
 
     scheme: Annotated[Scheme, BeforeValidator(_scheme_name)] = "two_step"
     initial: (
-        Option[Literal["instruments", "identity", "hansen_jagannathan"]] | WeightFile | None
+        Option[Literal["instruments", "identity", "hansen_jagannathan", "stages"]]
+        | WeightFile
+        | None
     ) = Field(None, description="The first step's weight.")
     diagonal: bool = Field(False, description="Keeps only the diagonal of S in the weight.")
     tolerance: float = Field(

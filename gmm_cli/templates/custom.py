@@ -29,7 +29,7 @@ def build(spec: CustomSpec, inputs: Inputs) -> Problem:
 
 
 def _from_python(spec: CustomSpec, reference: str, formulas: Formulas) -> Problem:
-    from gmm_cli.models.python import PythonEquations, UserFunction
+    from gmm_cli.models.python import PythonEquations, UserFunction, difference_scale
 
     inputs, scope = formulas.inputs, formulas.inputs.data.scope
     function = UserFunction.load(reference, inputs.folder, inputs.allow_python, ("model", "python"))
@@ -48,7 +48,7 @@ def _from_python(spec: CustomSpec, reference: str, formulas: Formulas) -> Proble
         [parameter.name for parameter in formulas.parameters],
         {word: spec.fixed[word] for word in formulas.held},
         [term.name for term in terms],
-        scale=np.where(start == 0, 0.01, 0.01 * np.abs(start)),
+        scale=difference_scale(start),
     )
     with np.errstate(all="ignore"):
         names, _ = equations.named(chunk.data, start)

@@ -1,67 +1,63 @@
 """The `euler` template: each asset's pricing error times every instrument."""
 
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
-from gmm_cli.core.arrays import Array
-from gmm_cli.core.errors import EstimationError
-from gmm_cli.core.linalg import inverse_root
-from gmm_cli.estimators.weights import Weight
-from gmm_cli.expr.tree import ONE, call
-from gmm_cli.models.contributions import Contributions
-from gmm_cli.models.model import MomentModel
+from gmm_cli.expr.hoisting import data_parts
+from gmm_cli.expr.terms import Term
+from gmm_cli.expr.tree import ONE, Node, call
+from gmm_cli.models.expressions import ExpressionEquations
 from gmm_cli.spec.euler import EulerSpec
 from gmm_cli.spec.model import ParameterSpec
 from gmm_cli.templates.euler_checks import check_timing, check_values
-from gmm_cli.templates.formulas import Condition, Formulas
+from gmm_cli.templates.formulas import Condition, Formulas, distinct
+from gmm_cli.templates.pricing import hansen_jagannathan, payoff_weight, pricing_errors
 from gmm_cli.templates.problem import Inputs, Problem
 
 _STARTS = {"beta": ParameterSpec(start=0.99), "gamma": ParameterSpec(start=1.0)}
 
 
 def build(spec: EulerSpec, inputs: Inputs) -> Problem:
-    scope = inputs.data.scope
+    scope, growth = inputs.data.scope, None
+    if spec.consumption_growth:
+        growth = scope.term(spec.consumption_growth, ("model", "consumption_growth"))
+    formulas, discount = _discount_factor(spec, growth, inputs)
+    returns = scope.terms(spec.returns, ("model", "returns"))
+    excess = scope.terms(spec.excess_returns, ("model", "excess_returns"))
+    instruments = formulas.instruments(spec.instruments, ("model", "instruments"), spec.constant)
+    scope.raise_faults()
+    outcomes = [*([growth] if growth else []), *returns, *excess]
+    check_timing(instruments, outcomes, inputs.notes)
+
+    conditions = [
+        Condition(asset.name, call("-", call("*", discount, asset.node), ONE), instruments)
+        for asset in returns
+    ]
+    conditions += [Condition(a.name, call("*", discount, a.node), instruments) for a in excess]
+    problem, design = formulas.problem(conditions, extra=outcomes)
+    model, assets = problem.model, design.rows([*returns, *excess])
+    check_values(model, design, growth, returns, excess, inputs.notes)
+
+    parts = {node: design.row(Term("", node)) for node in data_parts([discount], formulas.nodes)}
+    factor = ExpressionEquations([discount], formulas.nodes, parts, None)
+    named = dict(zip(distinct([condition.name for condition in conditions]), assets, strict=True))
+    diagnostics = [partial(pricing_errors, factor, named, [1] * len(returns) + [0] * len(excess))]
+    is_weighted_so = inputs.spec.weighting.initial == "hansen_jagannathan"
+    if is_weighted_so if spec.hj_distance is None else spec.hj_distance:
+        diagnostics.append(partial(hansen_jagannathan, model, assets))
+    weights = {"hansen_jagannathan": partial(payoff_weight, model, assets)}
+    return replace(problem, weights=weights, diagnostics=diagnostics)
+
+
+def _discount_factor(spec: EulerSpec, growth: Term | None, inputs: Inputs) -> tuple[Formulas, Node]:
+    if spec.discount_factor:
+        formulas = Formulas(inputs, spec.parameters, spec.let)
+        return formulas, formulas.term(spec.discount_factor, ("model", "discount_factor")).node
+    assert growth is not None
     starts = _STARTS | {str(word): start for word, start in spec.start.items()}
     if not spec.returns:
         del starts["beta"]
         inputs.notes.remark("Excess returns do not identify beta, so gamma is the only parameter.")
     formulas = Formulas(inputs, starts, {})
-    growth = scope.term(spec.consumption_growth, ("model", "consumption_growth"))
-    returns = scope.terms(spec.returns, ("model", "returns"))
-    excess = scope.terms(spec.excess_returns, ("model", "excess_returns"))
-    instruments = formulas.instruments(spec.instruments, ("model", "instruments"), spec.constant)
-    scope.raise_faults()
-    check_timing(instruments, [growth, *returns, *excess], inputs.notes)
-
     marginal = call("^", growth.node, call("negate", formulas.local["gamma"]))
-    conditions = [
-        Condition(
-            asset.name,
-            call("-", call("*", call("*", formulas.local["beta"], marginal), asset.node), ONE),
-            instruments,
-        )
-        for asset in returns
-    ]
-    conditions += [Condition(a.name, call("*", marginal, a.node), instruments) for a in excess]
-    problem, design = formulas.problem(conditions, extra=[growth, *returns, *excess])
-    model = problem.model
-    check_values(model, design, growth, returns, excess, inputs.notes)
-    assets = design.rows([*returns, *excess])
-    return replace(problem, weights={"hansen_jagannathan": lambda: payoff_weight(model, assets)})
-
-
-def payoff_weight(model: MomentModel, assets: Sequence[int]) -> Weight:
-    """Hansen and Jagannathan's weight: the inverse second moments of returns ⊗ instruments."""
-
-    def second_moments(units: Contributions) -> Array:
-        payoffs = units.instruments.expand(units.chunk.data[list(assets)])
-        return units.weighted(payoffs) @ payoffs.T
-
-    root = inverse_root(model.fold(model.start, second_moments) / model.counts.units)
-    if root is None:
-        raise EstimationError(
-            "The Hansen-Jagannathan weight cannot be formed: a payoff is a combination of others.",
-            "Remove the redundant asset or instrument.",
-            ("weighting", "initial"),
-        )
-    return Weight(root)
+    return formulas, call("*", formulas.local["beta"], marginal) if spec.returns else marginal

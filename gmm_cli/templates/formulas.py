@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class Formulas:
         return replace(term, node=self.prepared(term.node))
 
     def prepared(self, node: Node) -> Node:
-        return separate(stabilise(node), self.nodes)
+        return _prepared(node, tuple(self.nodes))
 
     def instruments(self, sources: Sequence[str], key: Key, constant: bool) -> list[Term]:
         return [CONSTANT] * constant + self._scope.terms(sources, key)
@@ -74,7 +75,7 @@ class Formulas:
     ) -> tuple[Problem, Design]:
         """The model of these conditions. `extra` terms are required too, and get a data row."""
         residuals = [condition.residual for condition in conditions]
-        parts = self._data_terms([*residuals, *([loss] if loss else [])])
+        parts = self.data_terms([*residuals, *([loss] if loss else [])])
         listed_terms = [term for c in conditions for term in c.instruments or ()]
         sample = self.inputs.data.select([*extra, *parts, *listed_terms])
         lists = [sample.expand(c.instruments or [CONSTANT]) for c in conditions]
@@ -101,12 +102,12 @@ class Formulas:
             has_loss=loss is not None,
             has_raw_moments=any(condition.instruments is None for condition in conditions),
         )
-        problem = row_problem(model, sample, _distinct([c.name for c in conditions]))
+        problem = row_problem(model, sample, distinct([c.name for c in conditions]))
         return replace(problem, held=self.held), design
 
     def least_squares(self, residual: Node) -> Problem:
         """The model whose instruments are the gradient of the fitted function."""
-        parts = self._data_terms([residual])
+        parts = self.data_terms([residual])
         sample = self.inputs.data.select(parts)
         loss = call("*", number(0.5), call("^", residual, number(2)))
         rows = {term.node: row for row, term in enumerate(parts)}
@@ -120,22 +121,26 @@ class Formulas:
         )
         return replace(row_problem(model, sample, ["residual"]), held=self.held)
 
-    def _data_terms(self, roots: Sequence[Node]) -> list[Term]:
+    def data_terms(
+        self, roots: Sequence[Node], random: Sequence[Node] = (), checks_use: bool = True
+    ) -> list[Term]:
+        """The parts that neither parameters nor the `random` leaves enter."""
         self._scope.raise_faults()
         used = set(walk(roots))
-        if unused := [node.value for node in self.nodes if node not in used]:
+        if checks_use and (unused := [node.value for node in self.nodes if node not in used]):
             raise SpecError(
                 f"No moment uses the parameter(s) {listed(unused)}.",
                 "Remove them from model.parameters, or use them.",
                 ("model", "parameters", unused[0]),
             )
-        if has_steps(roots, self.nodes):
+        series = [node for node in random if node.op == "series"]
+        if has_steps(roots, [*self.nodes, *series]):
             self.inputs.notes.warn(
                 "not_smooth",
                 "A parameter enters a condition. If the moments jump there, derivatives miss it "
                 "and the estimates and standard errors are wrong: smooth the step with logistic().",
             )
-        parts = data_parts(roots, self.nodes)
+        parts = data_parts(roots, [*self.nodes, *random])
         for part in parts:
             check_text(part, ("model",), may_be_text=False)
         # A derived column goes by its own name in the ledger.
@@ -143,13 +148,18 @@ class Formulas:
         return [Term(show(derived.get(part, part)), part, ("model",)) for part in parts]
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
+@lru_cache(maxsize=1024)
+def _prepared(node: Node, parameters: tuple[Node, ...]) -> Node:
+    return separate(stabilise(node), parameters)
+
+
+def distinct(names: Sequence[str]) -> list[str]:
     return [n if names.index(n) == j else f"{n}#{j + 1}" for j, n in enumerate(names)]
 
 
 def _moments(conditions: Sequence[Condition], screened: Sequence[Screened]) -> list[Moment]:
     moments = []
-    names = _distinct([condition.name for condition in conditions])
+    names = distinct([condition.name for condition in conditions])
     for condition, word, each in zip(conditions, names, screened, strict=True):
         if condition.instruments is None:
             moments.append(Moment(word, "", word))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gmm_cli.core.errors import SpecError
-from gmm_cli.core.result import Result
+from gmm_cli.core.result import Result, SimulationResult
 from gmm_cli.pipeline.context import Estimation
 from gmm_cli.spec.loading.load import LoadedSpec
 from gmm_cli.spec.output import OutputSpec
@@ -41,6 +41,16 @@ def sweep_files(models: Sequence[LoadedSpec], results: Sequence[Result]) -> File
         files[EXTENSIONS[format]] = render_sweep(results, swept, format)
     for kind in output.plots or ["svg"]:
         files[f".curve.{kind}"] = specification_curve(results, swept, kind)
+    return files
+
+
+def simulation_files(result: SimulationResult, output: OutputSpec) -> Files:
+    from gmm_cli.report.render import EXTENSIONS, render_simulation, render_simulation_tables
+
+    files: dict[str, str | bytes] = {".json": json_file(result), ".txt": render_simulation(result)}
+    for format in table_formats(output.formats)[1:]:
+        for name, content in render_simulation_tables(result, format).items():
+            files[f".{name}{EXTENSIONS[format]}"] = content
     return files
 
 

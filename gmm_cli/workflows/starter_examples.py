@@ -10,7 +10,9 @@ _N_ROWS = 300
 def example_csv(template: str) -> str:
     simulate = {"euler": _asset_prices, "arellano_bond": _panel, "nls": _counts, "mle": _choices}
     random = np.random.default_rng(1982)
-    columns = simulate.get(template, _regression if template == "ols" else _instrumented)(random)
+    columns = simulate.get(
+        template, _regression if template in ("ols", "simulated") else _instrumented
+    )(random)
     rows = (",".join(f"{x:.6g}" for x in row) for row in zip(*columns.values(), strict=True))
     return "\n".join([",".join(columns), *rows]) + "\n"
 

@@ -163,6 +163,50 @@ def _custom(columns: Columns) -> Draft:
     return Draft("Moment conditions of your own.", model)
 
 
+def _sequential(columns: Columns) -> Draft:
+    dependent = columns.dependent()
+    hinted = named(_INSTRUMENT, columns.numbers)
+    regressor = columns.pick(1, [dependent], [n for n in columns.numbers if n not in hinted])
+    used = [dependent, *regressor]
+    instruments = columns.pick(2, used, hinted) or columns.pick(2, used)
+    if not regressor or not instruments:
+        raise columns.lacking("numeric columns for an outcome, a regressor and an instrument")
+    index, starts = _index(columns, instruments, 0)
+    fitted, level, slope = map(columns.unused, ("fitted", "level", "slope"))
+    model = [
+        ("template: sequential", ""),
+        (f"let: {{{fitted}: {scalar(index)}}}", "named sub-expressions"),
+        ("stages:", "each is least squares, a loglik, or equations and moments"),
+        ("  first:", ""),
+        (f"    parameters: {{{', '.join(starts)}}}", "start values"),
+        (f"    dependent: {scalar(term(regressor[0]))}", ""),
+        (f"    function: {fitted}", ""),
+        ("  second:", "may use the first stage's parameters"),
+        (f"    parameters: {{{level}: 0, {slope}: 0}}", ""),
+        (f"    dependent: {scalar(term(dependent))}", ""),
+        (f"    function: {level} + {slope} * {fitted}", ""),
+    ]
+    return Draft("Two stages, with the first one's error in the second's.", model, (), [ROBUST])
+
+
+def _simulated(columns: Columns) -> Draft:
+    dependent = columns.dependent()
+    regressors = columns.pick(1, [dependent])
+    values = columns.complete([dependent, *regressors])[:, 0]
+    index, starts = _index(columns, regressors, values.mean())
+    y, sigma, shock = term(dependent), columns.unused("sigma"), columns.unused("shock")
+    model = [
+        ("template: simulated", ""),
+        _parameters([*starts, f"{sigma}: {{start: {_number(values.std())}, lower: 0}}"]),
+        (f"shocks: {{{shock}: normal}}", "drawn once, and then held fixed"),
+        ("variables:", "a name that is a column simulates it"),
+        (f"  {scalar(dependent)}: {scalar(f'{index} + {sigma} * {shock}')}", ""),
+        (f"moments: {items([y, f'{y}^2', *(f'{y} * {term(x)}' for x in regressors)])}", "to match"),
+        ("draws: 20", "simulated samples"),
+    ]
+    return Draft("Simulated moments.", model)
+
+
 DRAFTS: Mapping[str, Callable[[Columns], Draft]] = {
     "ols": _ols,
     "iv": _iv,
@@ -172,4 +216,6 @@ DRAFTS: Mapping[str, Callable[[Columns], Draft]] = {
     "nls": _nls,
     "mle": _mle,
     "custom": _custom,
+    "sequential": _sequential,
+    "simulated": _simulated,
 }

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gmm_cli.core.errors import SpecError
-from gmm_cli.report.render import plain, render, render_description, render_sweep, render_table
+from gmm_cli.report.render import plain, render, render_description, render_sweep
 from tests.report.results import HOSTILE, estimate, hostile, result, statistic
 
 NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]\d+)?")
@@ -129,9 +129,9 @@ def test_a_description_numbers_the_moments():
 
 def test_a_free_table_takes_any_cells():
     detail = {"title": "T", "rows": {"a": {"mean_bias": 0.5, "n": 3}, "b": {"n": None, "ok": "y"}}}
-    table = rows(render_table(detail, "text"))
-    assert table[1] == ["Mean bias", "n", "ok"]
-    assert table[3:5] == [["a", "0.5000", "3"], ["b", "n/a", "y"]]
+    table = rows(render([{**result(), "details": {"own": detail}}], "text").partition("\nT\n")[2])
+    assert table[0] == ["Mean bias", "n", "ok"]
+    assert table[2:4] == [["a", "0.5000", "3"], ["b", "n/a", "y"]]
 
 
 def test_text_imports_nothing_heavy():

@@ -17,7 +17,7 @@ from gmm_cli.workflows.starter_models import DRAFTS
 
 SAMPLES = Path(__file__).parents[2] / "sample_data"
 SCHEMA = Draft202012Validator(json_schema("spec"))
-CROSS_SECTION = ["ols", "iv", "system", "nls", "mle", "custom"]
+CROSS_SECTION = ["ols", "iv", "system", "nls", "mle", "custom", "sequential", "simulated"]
 # The values that the example data are simulated from.
 TRUTH = {
     "ols": {"x1": 0.5},
@@ -28,6 +28,8 @@ TRUTH = {
     "nls": {"b1": 0.5},
     "mle": {"b1": 1},
     "custom": {"b1": 0.5},
+    "sequential": {"slope": 0.5},
+    "simulated": {"b1": 0.5},
 }
 
 

@@ -60,7 +60,7 @@ def with_ahn_schmidt(panel: Panel, spec: PanelSpec) -> Panel:
     model = replace(
         model, equations=equations, moments=moments, is_linear=False, has_raw_moments=True
     )
-    return replace(panel, model=model, moments=moments)
+    return replace(panel, model=replace(model, rests_on_earlier_estimate=True), moments=moments)
 
 
 def with_residual_instruments(panel: Panel, spec: PanelSpec, notes: Notes) -> Panel:
@@ -76,7 +76,7 @@ def with_residual_instruments(panel: Panel, spec: PanelSpec, notes: Notes) -> Pa
         f"Residual instruments are iterated {spec.residual_iterations} time(s), from two-stage "
         "least squares without them; S allows for the earlier rounds."
     )
-    return replace(panel, model=model, moments=moments)
+    return replace(panel, model=replace(model, rests_on_earlier_estimate=True), moments=moments)
 
 
 def _next_round(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gmm_cli.core.arrays import Mask
+from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.core.errors import DataError, EstimationError, SpecError, listed
 from gmm_cli.core.limits import MAX_PERIODS, require_memory
 from gmm_cli.core.linalg import independent_in_gram

@@ -44,7 +44,7 @@ def ar_tests(
         sums = products(units)[0]
         return np.vstack([sums, sums, units.values()])
 
-    covariance = fit.method.covariance
+    covariance = fit.method.covariance.unstructured
     plain = replace(covariance, center=False) if isinstance(covariance, SumOfProducts) else Robust()
     sums, slopes = fit.model.fold(fit.theta, totals)
     cross = plain.total(fit.model, fit.theta, series, count)

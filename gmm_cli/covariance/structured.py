@@ -1,0 +1,42 @@
+"""An S on which the user imposes a structure. It refers to the named moments."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.covariance.base import MomentCovariance
+from gmm_cli.models.model import MomentModel
+
+
+@dataclass(frozen=True, kw_only=True)
+class Structured(MomentCovariance):
+    """The diagonal of `free`, or else the matrix that `given` computes from θ."""
+
+    free: MomentCovariance
+    given: Callable[[Array], Array] | None = None
+
+    @property
+    def unstructured(self) -> MomentCovariance:
+        return self.free
+
+    @property
+    def chosen_bandwidth(self) -> float | None:
+        return self.free.chosen_bandwidth
+
+    def tuned(self, model: MomentModel, theta: Array) -> "Structured":
+        return replace(self, free=self.free.tuned(model, theta))
+
+    def describe(self, model: MomentModel) -> str:
+        return "given by expressions" if self.given else f"diagonal, {self.free.describe(model)}"
+
+    def matrix(self, model: MomentModel, theta: Array) -> Array:
+        basis = model.to_named
+        if self.given:
+            named = self.given(theta)
+        else:
+            named = np.diag(np.einsum("ij,ij->i", basis @ self.free.matrix(model, theta), basis))
+        if model.basis is None:
+            return named
+        return np.linalg.solve(basis, np.linalg.solve(basis, named).T)

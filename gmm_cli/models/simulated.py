@@ -1,0 +1,136 @@
+"""Moments that are a statistic of the data less its mean over simulated samples."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import EstimationError
+from gmm_cli.data.process import Process
+from gmm_cli.expr.derivatives import differentiate
+from gmm_cli.expr.recursion import Recursion
+from gmm_cli.expr.tree import Node
+from gmm_cli.models.equations import Equations
+from gmm_cli.models.instruments import Instruments, unit_instruments
+from gmm_cli.models.python import UserFunction, central_differences
+
+Shape = tuple[int, int, int]
+"""Periods, entities and simulated samples."""
+
+
+class Simulator(Protocol):
+    def means(self, theta: Array) -> Array:
+        """(statistics, periods × entities), averaged over the simulated samples."""
+
+    def with_slopes(self, theta: Array) -> Array:
+        """(1 + k, statistics, periods × entities): the means, and then their derivatives."""
+
+
+def _averaged(outputs: Sequence[Any], shape: Sequence[int]) -> Array:
+    return np.array([np.broadcast_to(output, shape).mean(axis=2).ravel() for output in outputs])
+
+
+class ExpressionSimulator:
+    """Derivatives are exact: each series has a companion with its slopes, along one more axis."""
+
+    def __init__(
+        self,
+        process: Process,
+        statistics: Sequence[Node],
+        parameters: Sequence[Node],
+        given: Mapping[Node, Array],
+        shape: Shape,
+    ) -> None:
+        self._given, self._shape = list(given.values()), shape
+        inputs, definitions = [*parameters, *given], process.definitions
+        self._plain = Recursion(definitions, statistics, inputs, process.initial)
+        slopes = {node: Node("slopes", value=node) for node in [*parameters, *definitions]}
+        found = differentiate([*definitions.values(), *statistics], parameters[0], slopes)
+        companions = {slopes[node]: slope for node, slope in zip(definitions, found, strict=False)}
+        self._extended = Recursion(
+            {**definitions, **companions},
+            [*statistics, *found[len(definitions) :]],
+            [*inputs, *(slopes[node] for node in parameters)],
+            process.initial,
+        )
+
+    def means(self, theta: Array) -> Array:
+        return _averaged(self._plain([*theta, *self._given], self._shape[0]), self._shape)
+
+    def with_slopes(self, theta: Array) -> Array:
+        k, given = len(theta), (values[..., None] for values in self._given)
+        outputs = self._extended(
+            [*theta, *given, *np.eye(k).reshape(k, 1, 1, 1, k)], self._shape[0]
+        )
+        count = len(outputs) // 2
+        means = _averaged(outputs[:count], (*self._shape, 1))
+        slopes = _averaged(outputs[count:], (*self._shape, k)).reshape(count, -1, k)
+        return np.concatenate([means[None], slopes.transpose(2, 0, 1)])
+
+
+@dataclass(frozen=True)
+class PythonSimulator:
+    """`function(parameters, data, shocks)` returns an array for each outcome.
+
+    The function sees no axis for the periods of a cross-section or the entity of a time series.
+    """
+
+    function: UserFunction
+    parameters: Sequence[str]
+    fixed: Mapping[str, float]
+    scale: Array
+    data: Mapping[str, Array]
+    shocks: Mapping[str, Array]
+    outcomes: Sequence[str]
+    statistics: Recursion
+    given: Sequence[Array]
+    shape: Shape
+
+    def means(self, theta: Array) -> Array:
+        seen = (*(size for size in self.shape[:2] if size > 1), self.shape[2])
+
+        def shown(arrays: Mapping[str, Array], draws: int) -> dict[str, Array]:
+            return {
+                word: np.broadcast_to(values, (*self.shape[:2], draws))
+                .reshape(*seen[:-1], -1)
+                .copy()
+                for word, values in arrays.items()
+            }
+
+        parameters = {**self.fixed, **dict(zip(self.parameters, theta, strict=True))}
+        returned = self.function(parameters, shown(self.data, 1), shown(self.shocks, seen[-1]))
+        try:
+            paths = [np.asarray(returned[word], float) for word in self.outcomes]
+        except (KeyError, IndexError, TypeError, ValueError):
+            paths = []
+        if not paths or any(path.shape != seen for path in paths):
+            raise EstimationError(
+                f"{self.function.name}() did not return an array of shape {seen} for each outcome.",
+                f"Return a dict with {', '.join(self.outcomes)}, each shaped like a shock.",
+                self.function.key,
+            )
+        inputs = [*(path.reshape(self.shape) for path in paths), *self.given]
+        return _averaged(self.statistics(inputs, self.shape[0]), self.shape)
+
+    def with_slopes(self, theta: Array) -> Array:
+        slopes = central_differences(self.means, theta, self.scale)
+        return np.concatenate([self.means(theta)[None], slopes])
+
+
+@dataclass(frozen=True)
+class SimulatedEquations(Equations):
+    """The data are the observed statistics, and then each row's place in the simulation."""
+
+    simulator: Simulator
+
+    def residuals(self, data: Array, theta: Array) -> Array:
+        return data[:-1] - self.simulator.means(theta)[:, data[-1].astype(int)]
+
+    def linearise(self, data: Array, theta: Array) -> tuple[Array, Array]:
+        simulated = self.simulator.with_slopes(theta)[..., data[-1].astype(int)]
+        return data[:-1] - simulated[0], -simulated[1:]
+
+    def instruments(self, data: Array, theta: Array) -> Instruments:
+        return unit_instruments(len(data) - 1, data.shape[1])

@@ -1,0 +1,43 @@
+"""`covariance.structure`."""
+
+from functools import partial
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import SpecError
+from gmm_cli.covariance.base import MomentCovariance
+from gmm_cli.covariance.structured import Structured
+from gmm_cli.inference.restrictions.functions import Functions
+from gmm_cli.inference.restrictions.reading import read_expressions
+from gmm_cli.models.model import MomentModel
+from gmm_cli.spec.root import Spec
+
+_KEY = ("covariance", "structure")
+
+
+def structured(free: MomentCovariance, spec: Spec, model: MomentModel) -> Structured:
+    rows, count = spec.covariance.structure, len(model.moments)
+    if spec.weighting.scheme not in ("one_step", "two_step", "iterated", "cue"):
+        cause = f"The scheme '{spec.weighting.scheme}' does not rest on an estimate of S."
+        raise SpecError(cause, "Remove the structure.", _KEY)
+    if not isinstance(rows, list):
+        return Structured(free.center, free=free)
+    lengths = {len(row) if isinstance(row, list) else None for row in rows}
+    if len(rows) != count or lengths not in ({None}, {count}):
+        raise SpecError(
+            f"The model has {count} moments, so S needs {count} rows of {count}, or a diagonal.",
+            "List them in the order of gmm validate.",
+            _KEY,
+        )
+    sources = [entry for row in rows for entry in (row if isinstance(row, list) else [row])]
+    entries = read_expressions(sources, _KEY, spec, model)
+    square = [entries.nodes[row * count : (row + 1) * count] for row in range(count)]
+    if lengths == {count} and list(zip(*square, strict=True)) != list(map(tuple, square)):
+        raise SpecError("S is not symmetric.", "Write the same in both triangles.", _KEY)
+    return Structured(free.center, free=free, given=partial(_matrix, entries, count))
+
+
+def _matrix(entries: Functions, count: int, theta: Array) -> Array:
+    values = entries.at(theta)[0]
+    return np.diag(values) if len(values) == count else values.reshape(count, count)

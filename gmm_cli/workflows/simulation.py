@@ -1,0 +1,79 @@
+"""`gmm simulate`: from the models of one spec file to the result of their experiments."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from gmm_cli.core.errors import GmmError, SpecError
+from gmm_cli.core.result import SCHEMA_VERSION, Cell, SimulationResult
+from gmm_cli.pipeline.estimate import as_json, versions
+from gmm_cli.pipeline.simulate import Experiment
+from gmm_cli.spec.loading.load import LoadedSpec
+from gmm_cli.workflows.failures import located
+from gmm_cli.workflows.scheduling import choose_workers
+from gmm_cli.workflows.settings import Settings
+
+
+@contextmanager
+def _locating(model: LoadedSpec) -> Iterator[None]:
+    try:
+        yield
+    except GmmError as error:
+        raise located(error, model) from None
+
+
+def run_simulation(name: str, models: Sequence[LoadedSpec], settings: Settings) -> SimulationResult:
+    """Models with the same `simulation` section are fitted to the same samples."""
+    groups: dict[str, list[LoadedSpec]] = {}
+    for model in models:
+        with _locating(model):
+            _check(model)
+        groups.setdefault(repr(model.spec.simulation), []).append(model)
+    planned = [_planned(group, settings) for group in groups.values()]
+    cells: list[Cell] = []
+    with _locating(models[0]), choose_workers(settings, [m.spec for m in models]) as workers:
+        for experiment, truth in planned:
+            cells += experiment.run(truth, workers)
+    order = [model.spec.name for model in models]
+    cells.sort(key=lambda cell: order.index(cell["model"]))
+    result: SimulationResult = {
+        "schema_version": SCHEMA_VERSION,
+        "name": name,
+        "cells": cells,
+        "warnings": [_failure_warning(cell) for cell in cells if cell["failed"]],
+        "specs": {model.spec.name: model.spec.model_dump(mode="json") for model in models},
+        "provenance": {"versions": versions()},
+    }
+    return as_json(result)
+
+
+def _check(model: LoadedSpec) -> None:
+    spec = model.spec
+    if spec.simulation is None:
+        raise SpecError("The spec has no 'simulation' section.", "Add one, or use gmm estimate.")
+    if spec.data.path is not None:
+        raise SpecError("The simulation makes the data.", "Remove the file.", ("data", "path"))
+    if spec.output.plots or spec.output.exports or "report" in spec.output.formats:
+        cause = "Plots, exports and the report describe one estimate, not a simulation."
+        raise SpecError(cause, "Remove them.", ("output",))
+
+
+def _planned(
+    group: Sequence[LoadedSpec], settings: Settings
+) -> tuple[Experiment, dict[str, float]]:
+    specs, folder = [model.spec for model in group], group[0].folder.absolute()
+    assert specs[0].simulation is not None
+    experiment, names = Experiment(specs[0].simulation, specs, folder, settings.allow_python), []
+    for model in group:
+        with _locating(model):
+            names.append(experiment.names(model.spec))
+    with _locating(group[0]):
+        return experiment, experiment.truths(names)
+
+
+def _failure_warning(cell: Cell) -> dict[str, str]:
+    cause, count = next(iter(cell["failures"].items()))
+    return {
+        "code": "failed_draws",
+        "message": f"{cell['model']} failed in {cell['failed']:,} of {cell['draws']:,} draws of "
+        f"size {cell['size']:,} ({count:,}: {cause}). Its figures rest on the others.",
+    }
