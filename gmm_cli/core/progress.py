@@ -16,13 +16,18 @@ class Progress:
     """A bar on a terminal, and an occasional line in a log. Short work shows nothing."""
 
     _drawn: ClassVar[int] = 0
+    _logged: ClassVar[float] = time.monotonic()
+    """Shared, so that many short pieces of long work show too."""
 
     def __init__(self, label: str, total: int, shown: bool = True) -> None:
         self._label, self._total, self._shown = label, total, shown
         self._done = 0
         self._live = shown and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
         self._started = time.monotonic()
-        self._due = self._started + (QUIET_START_S if self._live else LOG_LINE_S)
+        self._due = self._started + QUIET_START_S if self._live else self._logged + LOG_LINE_S
+
+    def reach(self, done: int) -> None:
+        self.advance(done - self._done)
 
     def advance(self, steps: int = 1) -> None:
         self._done += steps
@@ -37,6 +42,7 @@ class Progress:
         if self._live:
             self._draw(count)
         else:
+            Progress._logged = now
             _write(f"{self._label}: {count}\n")
 
     def _draw(self, count: str) -> None:

@@ -1,6 +1,7 @@
 """What a HAC estimate learns from the data: its bandwidth, and the prewhitening filter."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,21 +13,75 @@ from gmm_cli.data.chunk import Chunk
 from gmm_cli.data.frame import earlier_rows
 
 
-def choose_bandwidth(rule: str, series: Chunk, kernel: Kernel, n: int, prewhitened: bool) -> float:
-    """`series` holds the moments, after any prewhitening of their `n` units."""
-    with np.errstate(all="ignore"):
-        if rule == "newey_west":
-            alpha, size = _newey_west(series, kernel, n, prewhitened), n
-        else:
-            alpha, size = _andrews(series, kernel, unit_free=rule == "auto"), len(series)
-    if not math.isfinite(alpha):
-        raise EstimationError(
-            f"The '{rule}' bandwidth cannot be chosen: too few rows are one time step apart, "
-            "or the moments do not vary.",
-            "Check data.frequency, or give covariance.bandwidth or covariance.lags.",
-            ("covariance", "bandwidth"),
+@dataclass(frozen=True)
+class BandwidthRule:
+    """For the moments of `n` units. It needs only sums over pairs at most `reach` apart."""
+
+    name: str
+    kernel: Kernel
+    n: int
+    is_prewhitened: bool
+
+    @property
+    def reach(self) -> int:
+        if self.name != "newey_west":
+            return 1
+        assert self.kernel.pilot_rate is not None
+        return int((3 if self.is_prewhitened else 4) * (self.n / 100) ** self.kernel.pilot_rate)
+
+    def sums(self, series: Chunk) -> Array:
+        if self.name == "newey_west":
+            summed = Chunk(series.data.sum(axis=0, keepdims=True), series.labels)
+            pairs = (_pairs(summed, lag) for lag in range(self.reach + 1))
+            return np.array([now.data[0] @ before.data[0] for now, before in pairs])
+        now, before = (pair.data for pair in _pairs(series, 1))
+        return np.array(
+            [
+                _moments(series.data, series.data),
+                _moments(now, now),
+                _moments(before, before),
+                _moments(now, before),
+            ]
         )
-    return float(kernel.constant * (alpha * size) ** (1 / (2 * kernel.order + 1)))
+
+    def bandwidth(self, sums: Array) -> float:
+        with np.errstate(all="ignore"):
+            if self.name == "newey_west":
+                alpha, size = self._newey_west(sums), self.n
+            else:
+                alpha, size = self._andrews(sums), sums[0, 0, 0]
+        if not math.isfinite(alpha):
+            raise EstimationError(
+                f"The '{self.name}' bandwidth cannot be chosen: too few rows are one time step "
+                "apart, or the moments do not vary.",
+                "Check data.frequency, or give covariance.bandwidth or covariance.lags.",
+                ("covariance", "bandwidth"),
+            )
+        return float(self.kernel.constant * (alpha * size) ** (1 / (2 * self.kernel.order + 1)))
+
+    def _andrews(self, sums: Array) -> float:
+        """Andrews' (1991) α, from an AR(1) with an intercept for each moment."""
+        counts, left, right, products = sums.transpose(1, 0, 2)
+        if counts[1, 0] < 3:
+            return math.nan
+        overall, now, before, across = (products - left * right / counts) / counts
+        rho = across / nonzero(before)
+        variance = now - rho * across
+        if self.name == "auto":
+            variance /= nonzero(overall)
+        density = variance**2 / (1 - rho) ** 4
+        far = 1 + rho if self.kernel.order == 1 else 1 - rho
+        return float(density @ (4 * rho**2 / (1 - rho) ** 2 / far**2) / density.sum())
+
+    def _newey_west(self, products: Array) -> float:
+        """Newey and West's (1994) α, from the autocovariances of the moments' sum."""
+        weighted = np.arange(len(products)) ** self.kernel.order @ products
+        return float((2 * weighted / (2 * products.sum() - products[0])) ** 2)
+
+
+def _moments(left: Array, right: Array) -> list[Array]:
+    count = np.full(len(left), float(left.shape[1]))
+    return [count, left.sum(axis=1), right.sum(axis=1), np.einsum("ij,ij->i", left, right)]
 
 
 def _pairs(series: Chunk, periods: int) -> tuple[Chunk, Chunk]:
@@ -34,32 +89,6 @@ def _pairs(series: Chunk, periods: int) -> tuple[Chunk, Chunk]:
     earlier = earlier_rows(series.labels.time, series.labels.entity, periods)
     later = np.flatnonzero(earlier >= 0)
     return series.take(later), series.take(earlier[later])
-
-
-def _andrews(series: Chunk, kernel: Kernel, unit_free: bool) -> float:
-    """Andrews' (1991) α, from an AR(1) with an intercept for each moment."""
-    now, before = (pair.data for pair in _pairs(series, 1))
-    if now.shape[1] < 3:
-        return math.nan
-    now = now - now.mean(axis=1, keepdims=True)
-    before = before - before.mean(axis=1, keepdims=True)
-    rho = (now * before).sum(axis=1) / nonzero((before**2).sum(axis=1))
-    variance = ((now - rho[:, None] * before) ** 2).mean(axis=1)
-    if unit_free:
-        variance /= nonzero(series.data.var(axis=1))
-    density = variance**2 / (1 - rho) ** 4
-    curvature = 4 * rho**2 / (1 - rho) ** 2 / (1 + rho if kernel.order == 1 else 1 - rho) ** 2
-    return float(density @ curvature / density.sum())
-
-
-def _newey_west(series: Chunk, kernel: Kernel, n: int, prewhitened: bool) -> float:
-    """Newey and West's (1994) α, from the autocovariances of the moments' sum."""
-    assert kernel.pilot_rate is not None
-    summed = Chunk(series.data.sum(axis=0, keepdims=True), series.labels)
-    lags = np.arange(1 + int((3 if prewhitened else 4) * (n / 100) ** kernel.pilot_rate))
-    pairs = (_pairs(summed, int(lag)) for lag in lags)
-    products = np.array([now.data[0] @ before.data[0] for now, before in pairs])
-    return float((2 * lags**kernel.order @ products / (2 * products.sum() - products[0])) ** 2)
 
 
 def prewhiten(series: Chunk) -> tuple[Chunk, Array]:

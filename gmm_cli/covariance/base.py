@@ -68,11 +68,14 @@ class SumOfProducts(MomentCovariance):
         self, model: MomentModel, theta: Array, series: Series, split: int | None = None
     ) -> Array:
         """The covariance of any series over the model's units, as S is that of the moments."""
-        n = model.counts.units
+        centred = self.centred(model, theta, series)
+        return self.total(model, theta, centred, split) / model.counts.units
+
+    def centred(self, model: MomentModel, theta: Array, series: Series) -> Series:
         if not self.center:
-            return self.total(model, theta, series, split) / n
-        mean = model.fold(theta, lambda units: series(units).sum(axis=1))[:, None] / n
-        return self.total(model, theta, lambda units: series(units) - mean, split) / n
+            return series
+        mean = model.fold(theta, lambda units: series(units).sum(axis=1)) / model.counts.units
+        return lambda units: series(units) - mean[:, None]
 
     def matrix(self, model: MomentModel, theta: Array) -> Array:
         return symmetric(self.cross(model, theta, Contributions.values))

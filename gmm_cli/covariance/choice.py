@@ -24,6 +24,8 @@ def choose_covariance(spec: CovarianceSpec, model: MomentModel, notes: Notes) ->
     if spec.type == "cluster":
         _check_cluster_count(model.counts.clusters or 0, notes)
         return Clustered(spec.center, tuple(spec.cluster))
+    if spec.prewhiten or spec.kernel == "quadratic_spectral":
+        model.chunks.gather("Prewhitening" if spec.prewhiten else "A kernel that uses every lag")
     return _hac(spec) if spec.type == "hac" else Robust(spec.center)
 
 

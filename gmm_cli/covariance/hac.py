@@ -1,6 +1,7 @@
 """Units that are correlated over time."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.linalg import symmetric
-from gmm_cli.covariance.bandwidth import choose_bandwidth, prewhiten
+from gmm_cli.covariance.bandwidth import BandwidthRule, prewhiten
 from gmm_cli.covariance.base import MomentCovariance, Series, SumOfProducts
 from gmm_cli.covariance.kernels import KERNELS
 from gmm_cli.covariance.smoothing import kernel_product
@@ -48,18 +49,23 @@ class Hac(SumOfProducts):
     def tuned(self, model: MomentModel, theta: Array, prewhitened: bool = False) -> "Hac":
         if self.bandwidth is not None or self.rule is None:
             return self
-        series = self.moment_series(model, theta, "An automatic bandwidth")
-        series = prewhiten(series)[0] if prewhitened else series
-        if model.basis is not None:
-            series = Chunk(model.basis @ series.data, series.labels)
-        kernel, n = KERNELS[self.kernel], model.counts.units
-        return replace(self, bandwidth=choose_bandwidth(self.rule, series, kernel, n, prewhitened))
+        rule = BandwidthRule(self.rule, KERNELS[self.kernel], model.counts.units, prewhitened)
+        basis = model.basis
 
-    def moment_series(self, model: MomentModel, theta: Array, purpose: str) -> Chunk:
-        series = _whole_series(model, theta, Contributions.values, purpose)
-        if not self.center:
-            return series
-        return Chunk(series.data - series.data.mean(axis=1, keepdims=True), series.labels)
+        def sums(series: Chunk) -> Array:
+            return rule.sums(series if basis is None else Chunk(basis @ series.data, series.labels))
+
+        if prewhitened:
+            total = sums(self.prewhitened(model, theta)[0])
+        else:
+            total = _over_pairs(model, theta, self._moments(model, theta), rule.reach, sums)
+        return replace(self, bandwidth=rule.bandwidth(total))
+
+    def _moments(self, model: MomentModel, theta: Array) -> Series:
+        return self.centred(model, theta, Contributions.values)
+
+    def prewhitened(self, model: MomentModel, theta: Array) -> tuple[Chunk, Array]:
+        return prewhiten(_whole_series(model, theta, self._moments(model, theta), "Prewhitening"))
 
     def smooth(self, series: Chunk, split: int | None = None) -> Array:
         assert self.bandwidth is not None, "call tuned() first"
@@ -71,24 +77,7 @@ class Hac(SumOfProducts):
         if not kernel.is_finite or (reach > _CHUNKED_REACH and model.chunks.in_memory):
             whole = _whole_series(model, theta, series, f"The {kernel.title} kernel")
             return self.smooth(whole, split)
-
-        def head(chunk: Chunk) -> Chunk:
-            return chunk.take(np.arange(min(reach, len(chunk))))
-
-        def tail(chunk: Chunk) -> Chunk:
-            return chunk.take(np.arange(max(len(chunk) - reach, 0), len(chunk)))
-
-        def step(units: Contributions) -> _Stretch:
-            chunk = Chunk(series(units), units.labels)
-            return _Stretch(self.smooth(chunk, split), head(chunk), tail(chunk))
-
-        def merge(a: _Stretch, b: _Stretch) -> _Stretch:
-            seam = self.smooth(Chunk.join([a.tail, b.head]), split)
-            across = seam - self.smooth(a.tail, split) - self.smooth(b.head, split)
-            ends = head(Chunk.join([a.head, b.head])), tail(Chunk.join([a.tail, b.tail]))
-            return _Stretch(a.total + b.total + across, *ends)
-
-        return model.fold(theta, step, merge).total
+        return _over_pairs(model, theta, series, reach, lambda chunk: self.smooth(chunk, split))
 
 
 @dataclass(frozen=True)
@@ -109,10 +98,33 @@ class PrewhitenedHac(MomentCovariance):
 
     def matrix(self, model: MomentModel, theta: Array) -> Array:
         hac = replace(self.hac, center=self.center)
-        residuals, recolour = prewhiten(hac.moment_series(model, theta, "Prewhitening"))
+        residuals, recolour = hac.prewhitened(model, theta)
         return symmetric(recolour @ hac.smooth(residuals) @ recolour.T) / model.counts.units
 
 
 def _whole_series(model: MomentModel, theta: Array, series: Series, purpose: str) -> Chunk:
     model.chunks.gather(purpose)
     return Chunk.join(model.fold(theta, lambda units: [Chunk(series(units), units.labels)]))
+
+
+def _over_pairs(
+    model: MomentModel, theta: Array, series: Series, reach: int, sums: Callable[[Chunk], Array]
+) -> Array:
+    """`sums` over pairs of units at most `reach` apart, as if the series were in one piece."""
+
+    def head(chunk: Chunk) -> Chunk:
+        return chunk.take(np.arange(min(reach, len(chunk))))
+
+    def tail(chunk: Chunk) -> Chunk:
+        return chunk.take(np.arange(max(len(chunk) - reach, 0), len(chunk)))
+
+    def step(units: Contributions) -> _Stretch:
+        chunk = Chunk(series(units), units.labels)
+        return _Stretch(sums(chunk), head(chunk), tail(chunk))
+
+    def merge(a: _Stretch, b: _Stretch) -> _Stretch:
+        across = sums(Chunk.join([a.tail, b.head])) - sums(a.tail) - sums(b.head)
+        ends = head(Chunk.join([a.head, b.head])), tail(Chunk.join([a.tail, b.tail]))
+        return _Stretch(a.total + b.total + across, *ends)
+
+    return model.fold(theta, step, merge).total

@@ -59,9 +59,7 @@ class MemoryEngine:
     def load(self, wanted: Wanted, notes: Notes) -> Loaded:
         table = self._source.read(wanted.columns, wanted.labels, notes)
         if table.n_rows == 0:
-            raise DataError(
-                f"{self.label} has a header but no rows.", "Check it.", ("data", "path")
-            )
+            raise no_rows(self.label)
         time = None
         labels: dict[int, str] = {}
         if wanted.time:
@@ -70,6 +68,10 @@ class MemoryEngine:
             time = Categories(times.codes, periods)
         frame, lost = sorted_frame(table, wanted, time)
         return Loaded(LocalParts([frame]), table.n_rows, lost, labels)
+
+
+def no_rows(label: str) -> DataError:
+    return DataError(f"{label} has a header but no rows.", "Check it.", ("data", "path"))
 
 
 def read_calendar(

@@ -16,8 +16,8 @@ class Frame:
     """A table, or a partition of one that holds whole entities.
 
     `order` lists the table's rows by entity and time, None if they already are. `entity` and
-    `time` are in that order. Rows outside `own` are there only to be lagged; `first_row` is the
-    number, in all of the data, of the table's first row.
+    `time` are in that order. Rows outside `own` are there only to be lagged; `origins` gives
+    a partition's rows their numbers in all of the data.
     """
 
     def __init__(
@@ -27,10 +27,10 @@ class Frame:
         entity: Ints | None = None,
         order: Ints | None = None,
         own: Mask | None = None,
-        first_row: int = 0,
+        origins: Ints | None = None,
     ) -> None:
         self.table, self.time, self.entity, self.order = table, time, entity, order
-        self.own, self.first_row = own, first_row
+        self.own, self.origins = own, origins
         self._numbers: dict[Node, Any] = {}
         self._categories: dict[Node, Categories] = {}
         self._sources: dict[int, Ints] = {}

@@ -16,6 +16,7 @@ from gmm_cli.core.result import Loss, SampleSummary
 from gmm_cli.data.chunk import Chunk, Labels, chunk_slices
 from gmm_cli.data.engine import level_name
 from gmm_cli.data.selection import Selection
+from gmm_cli.data.table import union
 from gmm_cli.expr.terms import Term
 
 Labeller = Callable[[Selection, Ints], Labels]
@@ -42,7 +43,7 @@ class Sample:
             seen[found.codes[selection.used]] = True
             return found.levels[seen[:-1]]
 
-        return self.selections.fold(present, np.union1d)
+        return self.selections.fold(present, union)
 
     def expand(self, terms: Sequence[Term]) -> list[Term]:
         """Replace each factor by the dummies of its levels but the first."""
@@ -76,8 +77,9 @@ class Sample:
         def labels(selection: Selection, rows: Ints) -> Labels:
             frame = selection.frame
             codes = [level_codes(selection, term, levels)[rows] for term, levels in clusters]
+            read = rows if frame.order is None else frame.order[rows]
             return Labels(
-                row=frame.first_row + (rows if frame.order is None else frame.order[rows]),
+                row=read if frame.origins is None else frame.origins[read],
                 time=frame.time[rows],
                 entity=None if frame.entity is None else frame.entity[rows],
                 weights=frame.numbers(weights.node)[rows] / mean_weight if weights else None,

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from gmm_cli.core.arrays import Array, Ints
@@ -16,6 +17,11 @@ class Categories:
 
     codes: Ints
     levels: NDArray[Any]
+
+
+def union(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
+    """Of two sets of levels. An empty one has no say in whether they are numbers or text."""
+    return np.union1d(left, right) if len(left) and len(right) else max(left, right, key=len)
 
 
 class Table(Protocol):

@@ -1,6 +1,7 @@
 """Expression trees. Equal trees are one object, so shared parts are computed once."""
 
 from collections.abc import Callable, Iterable, Mapping
+from threading import Lock
 from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
@@ -10,6 +11,7 @@ class Node:
 
     __slots__ = ("__weakref__", "args", "depth", "op", "value")
     _known: ClassVar[WeakValueDictionary[tuple[Any, ...], "Node"]] = WeakValueDictionary()
+    _lock: ClassVar[Lock] = Lock()
     op: str
     args: tuple["Node", ...]
     value: Any
@@ -21,7 +23,8 @@ class Node:
             node = super().__new__(cls)
             node.op, node.args, node.value = op, args, value
             node.depth = 1 + max((arg.depth for arg in args), default=0)
-            cls._known[op, args, value] = node
+            with cls._lock:  # a Dask worker may have several threads
+                node = cls._known.setdefault((op, args, value), node)
         return node
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from gmm_cli.core.processes import available_cores
 from gmm_cli.core.result import Result
 from gmm_cli.core.workers import InProcess, Workers
 from gmm_cli.data.table import Source
@@ -24,6 +25,8 @@ class Context:
     allow_python: bool = False
     allow_scheduler: bool = False
     show_progress: bool = False
+    jobs: int = field(default_factory=available_cores)
+    """The workers of a Dask cluster that is started here."""
 
 
 @dataclass(frozen=True)

@@ -1,23 +1,61 @@
 """Choosing where the rows are held."""
 
 from gmm_cli.core.errors import SpecError
+from gmm_cli.core.limits import memory_size
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.engine import Engine, MemoryEngine
+from gmm_cli.data.readers.open import files_of, open_source
 from gmm_cli.data.table import Source
 from gmm_cli.pipeline.context import Context
+from gmm_cli.spec.data import DataSpec
 from gmm_cli.spec.root import Spec
+
+_GIB = 2**30
+# Files that unpack to more than this share of the memory are partitioned.
+_LARGE_SHARE = 1 / 3
+_PACKED_SUFFIXES, _PACKING = (".gz", ".bz2", ".xz", ".parquet", ".pq"), 3
 
 
 def choose_engine(spec: Spec, context: Context, notes: Notes) -> Engine:
-    if context.source is not None:
-        return MemoryEngine(context.source, spec.data)
-    if spec.simulation is not None:
-        return MemoryEngine(_first_sample(spec, notes), spec.data)
-    if spec.data.path is None:
-        raise SpecError("The spec names no data.", "Add 'data: FILE', or pass --data.", ("data",))
-    from gmm_cli.data.readers.open import open_source
+    data = spec.data
+    if data.scheduler is not None:
+        from gmm_cli.core.cluster.connection import check_allowed
 
-    return MemoryEngine(open_source(spec.data, context.folder, context.opened), spec.data)
+        check_allowed(data.scheduler, context.allow_scheduler)
+    if context.source is not None or spec.simulation is not None:
+        if data.engine == "dask":
+            cause = "The dask engine reads files, and these data are in memory."
+            raise SpecError(cause, "Remove the engine.", ("data", "engine"))
+        return MemoryEngine(context.source or _first_sample(spec, notes), data)
+    if data.path is None:
+        raise SpecError("The spec names no data.", "Add 'data: FILE', or pass --data.", ("data",))
+    if data.engine == "dask" or (data.engine == "auto" and _is_large(data, context, notes)):
+        from gmm_cli.core.cluster.connection import connect
+
+        client = connect(data.scheduler, 0 if data.scheduler else context.jobs)
+
+        from gmm_cli.core.cluster.tasks import Cluster
+        from gmm_cli.data.partitioned.engine import PartitionedEngine
+
+        return PartitionedEngine(Cluster(client, context.show_progress), data, context.folder)
+    return MemoryEngine(open_source(data, context.folder, context.opened), data)
+
+
+def _is_large(data: DataSpec, context: Context, notes: Notes) -> bool:
+    files = files_of(data, context.folder)
+    size = sum(f.stat().st_size * (_PACKING if f.suffix in _PACKED_SUFFIXES else 1) for f in files)
+    if size < _GIB / 4 or size < _LARGE_SHARE * memory_size():
+        if size >= _GIB / 4 or data.scheduler:
+            notes.remark("The data fit in memory, so data.engine 'auto' holds them there.")
+        return False
+    from gmm_cli.core.cluster.connection import INSTALL, has_dask
+
+    cause = f"At about {size / _GIB:.1f} GiB, the data are large for this machine's memory"
+    if has_dask():
+        notes.remark(f"{cause}, so data.engine 'auto' partitions them.")
+    else:
+        notes.warn("large_data", f"{cause}, and partitions need Dask. {INSTALL}")
+    return has_dask()
 
 
 def _first_sample(spec: Spec, notes: Notes) -> Source:

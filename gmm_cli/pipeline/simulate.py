@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
@@ -34,8 +33,7 @@ _MOST_DRAWS_PER_TASK = 50
 class Experiment:
     simulation: SimulationSpec
     specs: Sequence[Spec]
-    folder: Path
-    allow_python: bool
+    context: Context
 
     @cached_property
     def _generator(self) -> Generator:
@@ -55,7 +53,7 @@ class Experiment:
         return [repr(key(spec)) for spec in self.specs]
 
     def _context(self, sample: Source) -> Context:
-        return Context(self.folder, sample, allow_python=self.allow_python)
+        return replace(self.context, source=sample)
 
     def names(self, spec: Spec) -> list[str]:
         """What a model estimates. A fault in its spec is raised here, not counted in every draw."""
@@ -112,7 +110,9 @@ class Experiment:
                     problems[key] = ready(spec, self._context(sample), notes), notes
                 prepared, notes = problems[key][0], Notes(list(problems[key][1].warnings))
                 problem, spec = prepared.problem, _reseeded(spec, draw)
-                method = replace(method_of(spec, problem, self.folder, notes), root=roots.get(key))
+                method = replace(
+                    method_of(spec, problem, self.context.folder, notes), root=roots.get(key)
+                )
                 fit = fit_model(problem.model, method, notes)
                 if is_settled(fit.model, fit.estimate.last) and fit.estimate.variance is None:
                     roots[key] = fit.estimate.last

@@ -29,6 +29,7 @@ class DataSpec(Section):
     engine: Option[Literal["auto", "memory", "dask"]] = Field(
         "auto", description="Whether the rows are held in memory or in partitions."
     )
+    partition_mb: float = Field(32, ge=0.001, le=4096, description="A partition's size, in MiB.")
     scheduler: str | None = Field(
         None, description="The address of a running Dask scheduler; needs --allow-scheduler."
     )

@@ -6,11 +6,11 @@ from contextlib import redirect_stdout
 from dataclasses import replace
 from typing import Generic, NamedTuple, TypeVar
 
-from gmm_cli.core.errors import EstimationError
+from gmm_cli.core.errors import EstimationError, GmmError
 from gmm_cli.pipeline.context import Context
 from gmm_cli.spec.loading.load import LoadedSpec
 from gmm_cli.workflows.failures import Failure, failure_of
-from gmm_cli.workflows.scheduling import choose_workers
+from gmm_cli.workflows.scheduling import choose_workers, shared_scheduler
 from gmm_cli.workflows.settings import Settings
 from gmm_cli.workflows.sharing import Wave, read_ahead, waves
 
@@ -22,18 +22,18 @@ def run_models(
     task: Task[Made], models: Sequence[LoadedSpec], settings: Settings
 ) -> Iterator[Made | Failure]:
     """Yield each model's outcome, in the order of `models`."""
-    context = Context(allow_python=settings.allow_python, allow_scheduler=settings.allow_scheduler)
+    context = Context(
+        allow_python=settings.allow_python,
+        allow_scheduler=settings.allow_scheduler,
+        jobs=settings.processes,
+    )
     if len(models) == 1:
-        # A lone model gets the workers for its own draws.
-        with choose_workers(settings, [models[0].spec]) as workers:
-            context = replace(context, workers=workers, show_progress=not settings.quiet)
-            outcome = _Runner(task, context)(_Job(models[0], shares_data=False))
-        yield outcome
+        yield _alone(task, models[0], context, settings)
         return
     early: dict[int, Made | Failure] = {}
     due = 0
     for wave in waves(models):
-        outcomes = _run_wave(task, models, wave, context, settings)
+        outcomes = _run_wave(task, models, wave, replace(context, opened={}), settings)
         for position, outcome in zip(wave.positions, outcomes, strict=True):
             early[position] = outcome
             while due in early:
@@ -46,10 +46,34 @@ def _run_wave(
 ) -> Iterator[Made | Failure]:
     jobs = [_Job(models[position], position in wave.sharing) for position in wave.positions]
     specs = [job.model.spec for job in jobs]
-    opened = read_ahead([job.model for job in jobs if job.shares_data and not wave.is_huge])
-    settings = replace(settings, jobs=1) if wave.is_huge else settings
-    with choose_workers(settings, specs, heavy=wave.is_heavy, stand_in=_lost) as workers:
-        yield from workers.map(_Runner(task, replace(context, opened=opened)), jobs, "Models")
+    if wave.is_huge or any(spec.data.engine == "dask" for spec in specs):
+        # Each takes all the memory or all the workers.
+        yield from (_alone(task, job.model, context, settings, job.shares_data) for job in jobs)
+        return
+    is_remote = shared_scheduler(settings, specs) is not None
+    opened = {} if is_remote else read_ahead([job.model for job in jobs if job.shares_data])
+    if is_remote:  # the workers have their own working directory
+        jobs = [
+            job._replace(model=replace(job.model, folder=job.model.folder.absolute()))
+            for job in jobs
+        ]
+    workers = choose_workers(settings, specs, heavy=wave.is_heavy, stand_in=_lost)
+    done = 0
+    try:
+        for outcome in workers.map(_Runner(task, replace(context, opened=opened)), jobs, "Models"):
+            done += 1
+            yield outcome
+    except GmmError as error:  # the scheduler is out of reach
+        yield from (failure_of(error, job.model) for job in jobs[done:])
+
+
+def _alone(
+    task: Task[Made], model: LoadedSpec, context: Context, settings: Settings, shares: bool = False
+) -> Made | Failure:
+    """A model that runs by itself gets the workers for its own draws."""
+    workers = choose_workers(settings, [model.spec])
+    context = replace(context, workers=workers, show_progress=not settings.quiet)
+    return _Runner(task, context)(_Job(model, shares))
 
 
 class _Job(NamedTuple):

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from gmm_cli.core.processes import available_cores
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -15,3 +17,7 @@ class Settings:
     json: bool = False
     allow_python: bool = False
     allow_scheduler: bool = False
+
+    @property
+    def processes(self) -> int:
+        return self.jobs or available_cores()

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 from gmm_cli.core.errors import GmmError, SpecError
 from gmm_cli.core.result import SCHEMA_VERSION, Cell, SimulationResult
+from gmm_cli.pipeline.context import Context
 from gmm_cli.pipeline.estimate import as_json, versions
 from gmm_cli.pipeline.simulate import Experiment
 from gmm_cli.spec.loading.load import LoadedSpec
@@ -30,7 +31,8 @@ def run_simulation(name: str, models: Sequence[LoadedSpec], settings: Settings) 
         groups.setdefault(repr(model.spec.simulation), []).append(model)
     planned = [_planned(group, settings) for group in groups.values()]
     cells: list[Cell] = []
-    with _locating(models[0]), choose_workers(settings, [m.spec for m in models]) as workers:
+    workers = choose_workers(settings, [model.spec for model in models])
+    with _locating(models[0]):
         for experiment, truth in planned:
             cells += experiment.run(truth, workers)
     order = [model.spec.name for model in models]
@@ -62,7 +64,10 @@ def _planned(
 ) -> tuple[Experiment, dict[str, float]]:
     specs, folder = [model.spec for model in group], group[0].folder.absolute()
     assert specs[0].simulation is not None
-    experiment, names = Experiment(specs[0].simulation, specs, folder, settings.allow_python), []
+    context = Context(
+        folder, allow_python=settings.allow_python, allow_scheduler=settings.allow_scheduler
+    )
+    experiment, names = Experiment(specs[0].simulation, specs, context), []
     for model in group:
         with _locating(model):
             names.append(experiment.names(model.spec))

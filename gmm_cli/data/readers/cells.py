@@ -64,6 +64,15 @@ class TextColumn(Column):
     def text(self) -> Categories:
         return relabel(self.codes, self.cells)
 
+    @property
+    def stands_alone(self) -> bool:
+        values = self.plain
+        return values is not None and not (self._has_leading_zeros or self._are_identifiers(values))
+
+    @cached_property
+    def _has_leading_zeros(self) -> bool:
+        return bool(re.search(r"\n0[0-9]", "\n" + "\n".join(self.cells)))
+
     def _without_codes(self, values: Array) -> Array:
         codes = self.style.missing_numbers
         return np.where(np.isin(values, codes), np.nan, values) if codes else values
@@ -133,7 +142,7 @@ class TextColumn(Column):
         """Whether floats would merge 007 with 7, or round a long identifier."""
         if (np.abs(values[np.isfinite(values)]) >= EXACT_INTEGERS).any():
             return True
-        if not re.search(r"\n0[0-9]", "\n" + "\n".join(self.cells)):
+        if not self._has_leading_zeros:
             return False
         known = ~np.isnan(values)
         spellings = {cell for cell, kept in zip(self.cells, known.tolist(), strict=True) if kept}

@@ -31,6 +31,11 @@ class Column:
         self.name = name
         self.notes = Notes()
 
+    @property
+    def stands_alone(self) -> bool:
+        """Whether these rows have the same levels whatever other rows like them hold."""
+        return True
+
     @cached_property
     def numbers(self) -> Array:
         raise NotImplementedError

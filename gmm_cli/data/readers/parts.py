@@ -7,8 +7,7 @@ from pathlib import Path
 
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.readers.open import files_of, open_reader
-from gmm_cli.data.readers.source import CachedSource, Reader
-from gmm_cli.data.table import Table
+from gmm_cli.data.readers.source import CachedSource, ColumnTable, Reader
 from gmm_cli.spec.data import DataSpec
 
 
@@ -25,7 +24,7 @@ class Part:
     def names(self) -> Sequence[str]:
         return self._source().names
 
-    def read(self, names: Collection[str], labels: Collection[str], notes: Notes) -> Table:
+    def read(self, names: Collection[str], labels: Collection[str], notes: Notes) -> ColumnTable:
         return self._source().read(names, labels, notes)
 
     def _source(self) -> CachedSource:

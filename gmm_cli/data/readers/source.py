@@ -8,7 +8,7 @@ from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import DataError, suggest
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.readers.columns import CellError, Column
-from gmm_cli.data.table import Categories, Table
+from gmm_cli.data.table import Categories
 
 PATH = ("data", "path")
 T = TypeVar("T")
@@ -79,7 +79,7 @@ class CachedSource:
     def names(self) -> Sequence[str]:
         return list(dict.fromkeys(filter(None, self.reader.names)))
 
-    def read(self, names: Collection[str], labels: Collection[str], notes: Notes) -> Table:
+    def read(self, names: Collection[str], labels: Collection[str], notes: Notes) -> ColumnTable:
         wanted = {name: name in labels for name in (*names, *labels)}
         self._check(wanted)
         new = {name: label for name, label in wanted.items() if (name, label) not in self.columns}

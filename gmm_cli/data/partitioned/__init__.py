@@ -1,0 +1,1 @@
+"""The engine for data that are larger than memory."""
