@@ -1,71 +1,14 @@
-"""The `gmm` command and its subcommands. They import what they need when they run."""
+"""One command line, from its words to its exit code."""
 
 import io
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Annotated
-
-from typer import Exit, Option, Typer
 
 from gmm_cli.cli import console
-from gmm_cli.cli.check import check
-from gmm_cli.cli.compare import compare
-from gmm_cli.cli.estimate import estimate
-from gmm_cli.cli.init import init
-from gmm_cli.cli.schema import schema
-from gmm_cli.cli.simulate import simulate
-from gmm_cli.cli.validate import validate
-from gmm_cli.version import __version__
+from gmm_cli.cli.flags import read_plainly
 from gmm_cli.workflows.failures import debugging, failure_of
-
-COMMANDS = (estimate, validate, check, compare, simulate, init, schema)
-
-
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        console.show(f"gmm {__version__}")
-        raise Exit
-
-
-def _gmm(
-    version: Annotated[
-        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
-    ] = False,
-) -> None:
-    """The Generalized Method of Moments from a YAML spec.
-
-    \b
-    Examples:
-      gmm init iv --data wages.csv    write a spec to start from
-      gmm estimate iv.yaml            print the table, write results/
-      gmm check iv.yaml --update      store the result for CI to check
-
-    \b
-    Exit codes: 0 done, 1 check found a difference, 2 bad command or spec,
-    3 bad data or unwritable output, 4 estimation failed.
-    """
-
-
-def _exit_with(code: int, **_: object) -> None:
-    raise Exit(code)
-
-
-def _app(arguments: Sequence[str]) -> Typer:
-    app = Typer(
-        callback=_gmm,
-        result_callback=_exit_with,
-        no_args_is_help=True,
-        rich_markup_mode=None,
-        pretty_exceptions_enable=False,
-        context_settings={"help_option_names": ["-h", "--help"]},
-    )
-    # Building a command takes time, so a run builds only the one that it names.
-    named = [command for command in COMMANDS if command.__name__ in arguments[:1]]
-    for command in named or COMMANDS:
-        app.command()(command)
-    return app
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -79,7 +22,7 @@ def run(arguments: Sequence[str]) -> int:
         with warnings.catch_warnings():
             # What users need to know is in the result's warnings, not in a library's.
             warnings.simplefilter("default" if debugging() else "ignore")
-            _app(arguments)(list(arguments), prog_name="gmm")
+            return _dispatch(arguments)
     except SystemExit as end:
         return end.code if isinstance(end.code, int) else 0
     except Exception as error:
@@ -90,4 +33,16 @@ def run(arguments: Sequence[str]) -> int:
         for stream in (sys.stdout, sys.stderr):
             with suppress(OSError):
                 stream.flush()
+
+
+def _dispatch(arguments: Sequence[str]) -> int:
+    # typer would add a fifth to a small estimation. On Windows it also expands wildcards.
+    is_estimate = list(arguments[:1]) == ["estimate"] and sys.platform != "win32"
+    if is_estimate and (plain := read_plainly(arguments[1:])):
+        from gmm_cli.cli.estimate_run import estimate_specs
+
+        return estimate_specs(*plain)
+    from gmm_cli.cli.commands import app_for
+
+    app_for(arguments)(list(arguments), prog_name="gmm")
     return 0

@@ -1,17 +1,7 @@
 """`gmm estimate`."""
 
-from typing import TYPE_CHECKING
-
-from gmm_cli.cli import console
 from gmm_cli.cli.options import Specs, with_settings
-from gmm_cli.workflows.failures import Failure
 from gmm_cli.workflows.settings import Settings
-
-if TYPE_CHECKING:
-    from gmm_cli.cli.run import Run
-    from gmm_cli.core.result import Result
-    from gmm_cli.spec.loading.load import LoadedSpec
-    from gmm_cli.workflows.tasks import Product
 
 
 @with_settings
@@ -25,44 +15,6 @@ def estimate(specs: Specs, settings: Settings) -> int:
       gmm estimate specs/*.yaml --jobs 4 --out tables
       gmm estimate wages.yaml --json | jq .parameters.educ
     """
-    from gmm_cli.cli.run import Run
-    from gmm_cli.workflows.tasks import estimate_model
+    from gmm_cli.cli.estimate_run import estimate_specs
 
-    run = Run(settings, specs)
-    with_files = settings.out is not None or not settings.json
-    sweeps: dict[object, list[tuple[LoadedSpec, Result]]] = {}
-    for model, made in run.each(estimate_model, with_files):
-        if isinstance(made, Failure):
-            continue
-        if model.sweep:
-            sweeps.setdefault((model.path, model.group), []).append((model, made.document))
-        elif run.prints_tables:
-            with run.guard(f"the table of {model.spec.name}"):
-                console.show(_table(made))
-    for points in sweeps.values():
-        with run.guard(f"the sweep of {points[0][0].group}"):
-            _present_sweep(run, points, with_files)
-    return run.finish()
-
-
-def _table(made: "Product[Result]") -> str | bytes:
-    from gmm_cli.report.render import render
-
-    width, color = console.width(), console.has_color()
-    if width is None and not color:
-        return made.files[".txt"]
-    return render([made.document], "text", width=width, color=color)
-
-
-def _present_sweep(run: "Run", points: "list[tuple[LoadedSpec, Result]]", with_files: bool) -> None:
-    from gmm_cli.report.render import render_sweep
-    from gmm_cli.workflows.outputs import sweep_files
-
-    models, results = [model for model, _ in points], [result for _, result in points]
-    if run.prints_tables:
-        swept = [dict(model.sweep) for model in models]
-        console.show(
-            render_sweep(results, swept, "text", width=console.width(), color=console.has_color())
-        )
-    if with_files:
-        run.save(models[0], f"{models[0].group}.sweep", sweep_files(models, results))
+    return estimate_specs(specs, settings)

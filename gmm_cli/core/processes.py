@@ -4,10 +4,10 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from gmm_cli.core.progress import Progress
+from gmm_cli.core.records import record
 from gmm_cli.core.workers import Item, Outcome
 
 # A forked worker starts with the modules and data of its parent. Only Linux forks safely.
@@ -21,7 +21,7 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-@dataclass(frozen=True)
+@record
 class Processes:
     """Starts on the tasks here, and moves to a pool once the rest look worth it."""
 

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.linalg import nonzero, symmetric
+from gmm_cli.core.records import record
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
@@ -16,7 +16,7 @@ Series = Callable[[Contributions], Array]
 """Some values for each unit of a chunk, shaped (series, units)."""
 
 
-@dataclass(frozen=True)
+@record
 class MomentCovariance(ABC):
     center: bool = False
     is_homoskedastic: ClassVar[bool] = False
@@ -56,7 +56,7 @@ class MomentCovariance(ABC):
         return direction @ self.derivative(model, theta, direction)
 
 
-@dataclass(frozen=True)
+@record
 class SumOfProducts(MomentCovariance):
     """S = Σ_i Σ_j κ_ij g_i g_j' / n, which applies to any series and has exact derivatives."""
 
@@ -81,13 +81,14 @@ class SumOfProducts(MomentCovariance):
         return symmetric(self.cross(model, theta, Contributions.values))
 
     def derivative(self, model: MomentModel, theta: Array, direction: Array) -> Array:
-        k = len(theta)
+        first = self.against_moments(model, theta, lambda u: u.along(direction)[1], len(theta))
+        return first.T + self.against_jacobian(model, theta, direction)
 
-        def slopes_and_moments(units: Contributions) -> Array:
-            return np.vstack([units.along(direction)[1], units.values()])
-
-        first = self.cross(model, theta, slopes_and_moments, k).T
-        return first + self.against_jacobian(model, theta, direction)
+    def against_moments(
+        self, model: MomentModel, theta: Array, series: Series, count: int
+    ) -> Array:
+        """(count, L): the covariance of so many series with g_i."""
+        return self.cross(model, theta, lambda u: np.vstack([series(u), u.values()]), count)
 
     def against_jacobian(self, model: MomentModel, theta: Array, direction: Array) -> Array:
         """(L, k): the covariance of G_i with direction'g_i."""

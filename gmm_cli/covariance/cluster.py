@@ -1,11 +1,11 @@
 """Units that are correlated within clusters, one-way or two-way."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
+from gmm_cli.core.records import record
 from gmm_cli.covariance.base import Series, SumOfProducts, product
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
@@ -40,7 +40,7 @@ def _merge(left: list[Sums], right: list[Sums]) -> list[Sums]:
     return [_combined(pieces)] if later > 2 * len(pieces[0][0]) else pieces
 
 
-@dataclass(frozen=True)
+@record
 class Clustered(SumOfProducts):
     columns: Sequence[str] = ()
 

@@ -2,23 +2,26 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.linalg import symmetric
+from gmm_cli.core.records import record
 from gmm_cli.covariance.bandwidth import BandwidthRule, prewhiten
 from gmm_cli.covariance.base import MomentCovariance, Series, SumOfProducts
 from gmm_cli.covariance.kernels import KERNELS
 from gmm_cli.covariance.smoothing import kernel_product
-from gmm_cli.data.chunk import Chunk
+from gmm_cli.covariance.thinning import MOST_STRIDE, joined, spread
+from gmm_cli.data.chunk import Chunk, Labels
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
 # Kernels that reach no further are summed chunk by chunk; longer ones see the whole series.
 _CHUNKED_REACH = 128
+_LONG_SERIES = 4096
 _RULE_NAMES = {"auto": "unit-free Andrews", "andrews": "Andrews", "newey_west": "Newey-West"}
 
 
@@ -30,7 +33,7 @@ class _Stretch(NamedTuple):
     tail: Chunk
 
 
-@dataclass(frozen=True)
+@record
 class Hac(SumOfProducts):
     """`bandwidth` is None until `tuned` has applied the `rule`."""
 
@@ -71,16 +74,32 @@ class Hac(SumOfProducts):
         assert self.bandwidth is not None, "call tuned() first"
         return kernel_product(series, KERNELS[self.kernel], self.bandwidth, split)
 
+    def _stride(self, model: MomentModel) -> int:
+        """The step of a grid that samples the kernel twice as often as its band requires."""
+        band = KERNELS[self.kernel].band
+        if not band or not self.bandwidth or model.counts.units < _LONG_SERIES:
+            return 1
+        is_dense = model.chunks.fold(
+            lambda c: c.labels.entity is None and np.ptp(c.labels.time) < 4 * len(c), min
+        )
+        return min(int(self.bandwidth * math.pi / (2 * band)), MOST_STRIDE) if is_dense else 1
+
     def total(self, model: MomentModel, theta: Array, series: Series, split: int | None) -> Array:
         assert self.bandwidth is not None, "call tuned() first"
         reach, kernel = math.floor(self.bandwidth), KERNELS[self.kernel]
+        if (stride := self._stride(model)) > 1:
+            runs = model.fold(theta, lambda units: spread(series(units), units.labels.time, stride))
+            grid = joined(runs)
+            times = np.arange(grid.shape[1])
+            coarse = Chunk(grid, Labels(times, times))
+            return kernel_product(coarse, kernel, self.bandwidth / stride, split)
         if not kernel.is_finite or (reach > _CHUNKED_REACH and model.chunks.in_memory):
             whole = _whole_series(model, theta, series, f"The {kernel.title} kernel")
             return self.smooth(whole, split)
         return _over_pairs(model, theta, series, reach, lambda chunk: self.smooth(chunk, split))
 
 
-@dataclass(frozen=True)
+@record
 class PrewhitenedHac(MomentCovariance):
     """Andrews and Monahan (1992)."""
 

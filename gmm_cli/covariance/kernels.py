@@ -1,14 +1,14 @@
 """The HAC kernels, with the constants of their bandwidth rules."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.records import record
 
 
-@dataclass(frozen=True)
+@record
 class Kernel:
     """`shape` is κ(x) for x ≥ 0, on [0, 1] if the kernel `is_finite`.
 
@@ -22,6 +22,8 @@ class Kernel:
     order: int = 2
     pilot_rate: float | None = None
     is_finite: bool = True
+    band: float | None = None
+    """The highest frequency in `shape`, if it has one."""
 
     def weights(self, lags: Array, bandwidth: float) -> Array:
         if bandwidth == 0:
@@ -46,7 +48,12 @@ KERNELS = {
     "bartlett": Kernel("Bartlett", lambda x: 1 - x, 1.1447, order=1, pilot_rate=2 / 9),
     "parzen": Kernel("Parzen", _parzen, 2.6614, pilot_rate=4 / 25),
     "quadratic_spectral": Kernel(
-        "quadratic spectral", _quadratic_spectral, 1.3221, pilot_rate=2 / 25, is_finite=False
+        "quadratic spectral",
+        _quadratic_spectral,
+        1.3221,
+        pilot_rate=2 / 25,
+        is_finite=False,
+        band=6 * np.pi / 5,
     ),
     "truncated": Kernel("truncated", np.ones_like, 0.6611),
     "tukey_hanning": Kernel("Tukey-Hanning", lambda x: (1 + np.cos(np.pi * x)) / 2, 1.7462),

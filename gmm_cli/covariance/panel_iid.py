@@ -1,10 +1,11 @@
 """A panel whose errors in levels are iid."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.records import record
 from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.data.chunk import Chunk
 from gmm_cli.models.contributions import Contributions
@@ -13,11 +14,12 @@ from gmm_cli.models.panel.equations import PanelEquations
 from gmm_cli.models.panel.grid import MASK
 
 
-@dataclass(frozen=True, kw_only=True)
+@record
 class PanelIid(MomentCovariance):
     """σ² Σ Z_i'H Z_i / n, with σ² from the transformed residuals, which hold no fixed effect."""
 
     is_homoskedastic = True
+    _: KW_ONLY
     equations: PanelEquations
     error_variance: float
     """The variance of a transformed error, in units of σ²."""

@@ -1,13 +1,12 @@
 """Independent units with any variances."""
 
-from dataclasses import dataclass
-
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.records import record
 from gmm_cli.covariance.base import Series, SumOfProducts, product
 from gmm_cli.models.model import MomentModel
 
 
-@dataclass(frozen=True)
+@record
 class Robust(SumOfProducts):
     def describe(self, model: MomentModel) -> str:
         if model.counts.clusters:
@@ -16,6 +15,12 @@ class Robust(SumOfProducts):
 
     def total(self, model: MomentModel, theta: Array, series: Series, split: int | None) -> Array:
         return model.fold(theta, lambda units: product(series(units), split))
+
+    def against_moments(
+        self, model: MomentModel, theta: Array, series: Series, count: int
+    ) -> Array:
+        centred = self.centred(model, theta, series)
+        return model.fold(theta, lambda units: units.totals(centred(units))) / model.counts.units
 
     def against_jacobian(self, model: MomentModel, theta: Array, direction: Array) -> Array:
         shift = direction @ model.mean(theta)[0] if self.center else 0.0

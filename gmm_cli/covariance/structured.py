@@ -1,19 +1,21 @@
 """An S on which the user imposes a structure. It refers to the named moments."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, replace
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.records import record
 from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.models.model import MomentModel
 
 
-@dataclass(frozen=True, kw_only=True)
+@record
 class Structured(MomentCovariance):
     """The diagonal of `free`, or else the matrix that `given` computes from θ."""
 
+    _: KW_ONLY
     free: MomentCovariance
     given: Callable[[Array], Array] | None = None
 

@@ -1,17 +1,18 @@
 """The numbers of a run of units, small enough to stay in cache."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
+from gmm_cli.core.records import record
 
 _CHUNK_NUMBERS = 2**17
 
 
-@dataclass(frozen=True)
+@record
 class Labels:
     """What covariances and exports need to know about each unit."""
 
@@ -38,7 +39,7 @@ class Labels:
         return Labels(*joined)
 
 
-@dataclass(frozen=True)
+@record
 class Chunk:
     """`data` has a row per variable and a column per unit."""
 

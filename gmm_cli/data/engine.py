@@ -1,7 +1,6 @@
 """How a source becomes frames: here, as one frame in memory."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,13 +10,14 @@ from gmm_cli.core.arrays import Ints
 from gmm_cli.core.errors import DataError
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import LocalParts, Parts
+from gmm_cli.core.records import record
 from gmm_cli.core.result import Loss
 from gmm_cli.data.frame import Frame
 from gmm_cli.data.table import Categories, Source, Table
 from gmm_cli.spec.data import DataSpec
 
 
-@dataclass(frozen=True)
+@record
 class Wanted:
     """The columns that a model uses, and how many periods back and ahead it looks."""
 
@@ -29,7 +29,7 @@ class Wanted:
     leads: int
 
 
-@dataclass(frozen=True)
+@record
 class Loaded:
     frames: Parts[Frame]
     n_read: int

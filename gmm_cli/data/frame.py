@@ -46,6 +46,13 @@ class Frame:
     def numbers(self, node: Node) -> Array:
         return np.broadcast_to(self._evaluate(node), len(self))
 
+    def adopt(self, node: Node, values: Array) -> None:
+        """Keep a copy of the node's numbers in place of the original, so that only one is held."""
+        if np.ndim(self._numbers[node]):
+            self._numbers[node] = values
+        if node.op == "name" and self.order is None:
+            self.table.adopt(node.value, values)
+
     def categories(self, node: Node) -> Categories:
         if node not in self._categories:
             self._categories[node] = self._categorise(node)

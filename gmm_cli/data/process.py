@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import Fault, Key, SpecError, suggest
 from gmm_cli.core.limits import MAX_MOMENTS
+from gmm_cli.core.records import record
 from gmm_cli.data.scope import Scope
 from gmm_cli.expr.draws import DISTRIBUTIONS, uniform
 from gmm_cli.expr.program import Program
@@ -19,7 +19,7 @@ from gmm_cli.spec.base import as_option
 from gmm_cli.spec.process import ProcessSpec, ShockSpec
 
 
-@dataclass(frozen=True)
+@record
 class Shock:
     name: str
     distribution: str
@@ -37,7 +37,7 @@ class Shock:
         return DISTRIBUTIONS[self.distribution](u, self.arguments)
 
 
-@dataclass(frozen=True)
+@record
 class Process:
     """Every lag in the `definitions` applies directly to a series, a shock or data."""
 

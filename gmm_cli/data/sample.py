@@ -1,7 +1,7 @@
 """The rows that a model uses, handed out as chunks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from gmm_cli.core.arrays import Ints
 from gmm_cli.core.errors import DataError, SpecError
 from gmm_cli.core.limits import MAX_FACTOR_LEVELS, require_memory
 from gmm_cli.core.parts import Parts
+from gmm_cli.core.records import record
 from gmm_cli.core.result import Loss, SampleSummary
 from gmm_cli.data.chunk import Chunk, Labels, chunk_slices
 from gmm_cli.data.engine import level_name
@@ -22,7 +23,7 @@ from gmm_cli.expr.terms import Term
 Labeller = Callable[[Selection, Ints], Labels]
 
 
-@dataclass(frozen=True)
+@record
 class Sample:
     selections: Parts[Selection]
     n_read: int
@@ -103,11 +104,13 @@ class Sample:
             if not len(rows):
                 return
             labels, is_every_row = labeller(selection, rows), len(rows) == len(selection.used)
+            data = np.empty((len(terms), len(rows)))
+            for values, term in zip(data, terms, strict=True):
+                values[:] = selection.values(term, slice(None) if is_every_row else rows)
+                if is_every_row and term.level is None:
+                    selection.frame.adopt(term.node, values)
             for piece in [slice(0, len(rows))] if whole else chunk_slices(len(rows), len(terms)):
-                data = np.empty((len(terms), piece.stop - piece.start))
-                for index, term in enumerate(terms):
-                    data[index] = selection.values(term, piece if is_every_row else rows[piece])
-                yield Chunk(data, labels.take(piece))
+                yield Chunk(data[:, piece], labels.take(piece))
 
         return self.selections.flat_map(cut)
 

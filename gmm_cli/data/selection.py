@@ -1,19 +1,19 @@
 """Which rows of a frame a model uses, and why each of the others is lost."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints, Mask
 from gmm_cli.core.errors import DataError
+from gmm_cli.core.records import record
 from gmm_cli.data.frame import Frame
 from gmm_cli.expr.terms import Term
 
 REASON_LAGS = "lags"
 
 
-@dataclass(frozen=True)
+@record
 class Selection:
     frame: Frame
     used: Mask

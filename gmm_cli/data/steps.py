@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from gmm_cli.core.arrays import Ints
 from gmm_cli.core.errors import DataError, SpecError
+from gmm_cli.core.records import record
 
 FREQUENCY = ("data", "frequency")
 OBSERVED = "observed"
@@ -70,7 +70,7 @@ def parse_frequency(frequency: int | str | None) -> Step | None:
     )
 
 
-@dataclass(frozen=True)
+@record
 class Axis:
     """Times as counts of `unit`. A bare `data.frequency` counts in `grain` of those."""
 

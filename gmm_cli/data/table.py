@@ -1,7 +1,6 @@
 """What every reader offers: columns as numbers, as categories or as times."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,9 +8,10 @@ from numpy.typing import NDArray
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 
 
-@dataclass(frozen=True)
+@record
 class Categories:
     """`codes` index the sorted, distinct `levels` (numbers or text); -1 is missing."""
 
@@ -38,6 +38,9 @@ class Table(Protocol):
 
     def text(self, name: str) -> Categories:
         """Text levels, to compare with a quoted string: Stata's value labels, ISO dates."""
+
+    def adopt(self, name: str, numbers: Array) -> None:
+        """May hold these numbers in place of the column's own, which they equal."""
 
     def place(self, row: int) -> str:
         """Where a user finds the row with this index, such as 'wages.csv, line 14'."""

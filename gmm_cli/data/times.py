@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import DataError
+from gmm_cli.core.records import record
 from gmm_cli.data.calendars import calendar_axis
 from gmm_cli.data.dates import TIME, Moment, parse_dates
 from gmm_cli.data.numeric_dates import (
@@ -22,7 +23,7 @@ from gmm_cli.data.steps import FREQUENCY, OBSERVED, Axis, Step, parse_frequency
 from gmm_cli.spec.data import DataSpec
 
 
-@dataclass(frozen=True)
+@record
 class Times:
     """A period and a label for each level, and the step between periods in words."""
 

@@ -1,7 +1,7 @@
 """What is asked of an estimator, and what it returns."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import field
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.findings import Findings
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.estimators.step import Step, solve
 from gmm_cli.estimators.weights import Weight, efficient_weight
@@ -16,7 +17,7 @@ from gmm_cli.models.model import MomentModel
 from gmm_cli.spec.weighting import OptimizerSpec, WeightingSpec
 
 
-@dataclass(frozen=True)
+@record
 class Method:
     """`initial` is the first step's weight; None stands for the model's instrument weight."""
 
@@ -30,7 +31,7 @@ class Method:
     """An exactly identified model's solution, where another method has found it already."""
 
 
-@dataclass(frozen=True)
+@record
 class Estimate:
     """What a scheme finds. `method.covariance` has its bandwidth chosen.
 
@@ -48,15 +49,19 @@ class Estimate:
     """Exports with a number per unit, such as `probabilities`."""
 
 
-@dataclass(frozen=True)
+@record
 class Fit:
     model: MomentModel
     estimate: Estimate
-    s: Array
-    """S at the final estimate."""
     variance: Array
     t_df: int | None
     """The degrees of freedom of t statistics; None for the normal distribution."""
+    find_s: Callable[[], Array]
+
+    @property
+    def s(self) -> Array:
+        """S at the final estimate. Some forms of the variance do without it."""
+        return self.find_s()
 
     @property
     def method(self) -> Method:

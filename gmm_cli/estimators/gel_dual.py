@@ -1,13 +1,13 @@
 """The inner problem of generalised empirical likelihood: the maximum over λ of Σ ρ(λ'g_i)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.linalg import inverse_root
 from gmm_cli.core.parts import Parts
+from gmm_cli.core.records import record
 
 Carrier = Callable[[Array, int], tuple[Array, Array, Array]]
 """From the values λ'g_i and the number of blocks: ρ − ρ(0), −ρ' and −ρ''."""
@@ -32,7 +32,7 @@ def exponential(v: Array, count: int) -> tuple[Array, Array, Array]:
         return -np.expm1(v), slope, slope
 
 
-@dataclass(frozen=True)
+@record
 class Dual:
     """The criterion at `multipliers`. `root`'`root` is minus the inverse of its Hessian."""
 

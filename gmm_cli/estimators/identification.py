@@ -37,7 +37,7 @@ def check_order(model: MomentModel) -> None:
 
 def check_start(model: MomentModel) -> None:
     """A bad start is the user's to correct: it is not worked around, and it drops no row."""
-    if model.is_linear and all(np.isfinite(part).all() for part in model.mean(model.start)):
+    if all(np.isfinite(part).all() for part in model.mean(model.start)):
         return
     jacobian, bad = model.fold(
         model.start, lambda units: (units.jacobian(), (~np.isfinite(units.values())).sum(axis=1))

@@ -1,7 +1,6 @@
 """Sums over pairs of different blocks, as products of totals less each block's own term."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple, TypeVar
 
@@ -12,6 +11,7 @@ from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.limits import require_memory
 from gmm_cli.core.linalg import triangle
 from gmm_cli.core.parts import add
+from gmm_cli.core.records import record
 from gmm_cli.data.chunk import Chunk
 from gmm_cli.estimators.blocks import by_cluster
 from gmm_cli.estimators.step import Step
@@ -45,7 +45,7 @@ class Pairs(NamedTuple):
     own: float
 
 
-@dataclass(frozen=True)
+@record
 class Jackknife:
     """The sums under the weight of a GMM `step`.
 

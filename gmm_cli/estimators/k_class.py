@@ -3,7 +3,7 @@
 With α = 1 − 1/κ, I − κM is κ(P − αI). LIML's α is the least value of u'Pu/u'u.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.findings import Findings, chi2_test
 from gmm_cli.core.linalg import symmetric, triangle
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.estimators.fit import Estimate, Method
 from gmm_cli.estimators.step import solve, step_at
 from gmm_cli.estimators.weights import instrument_weight
@@ -41,7 +42,7 @@ def check(model: MomentModel, method: Method) -> None:
             )
 
 
-@dataclass(frozen=True)
+@record
 class Projection:
     """[X u]/√n = Q `triangle`, with Q orthonormal and u the residuals at `origin`.
 

@@ -6,13 +6,14 @@ independent block of the sample.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.linalg import triangle
+from gmm_cli.core.records import record
 from gmm_cli.covariance.base import Series, SumOfProducts
 from gmm_cli.estimators.blocks import by_cluster, is_clustered, require_independent_blocks
 from gmm_cli.estimators.cue import cue_objective
@@ -93,7 +94,7 @@ def _first_step(model: MomentModel, step: Step) -> Series:
     return influence
 
 
-@dataclass(frozen=True)
+@record
 class _LaterStep:
     """The influence on an estimate whose weight inverts S, or its diagonal in `basis`."""
 

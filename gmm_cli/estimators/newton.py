@@ -1,19 +1,19 @@
 """Damped Newton minimisation within bounds, indifferent to the parameters' units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.core.linalg import nonzero, symmetric
+from gmm_cli.core.records import record
 
 # Below this share of the objective, a predicted gain is too small to be seen in its value.
 _ROUNDING = 1e-9
 _CAUTIOUS_APPROACHES = 4
 
 
-@dataclass(frozen=True)
+@record
 class Point:
     """An objective at `theta`. `curvature` approximates the Hessian, as Gauss-Newton does.
 
@@ -42,7 +42,7 @@ class Point:
 Objective = Callable[[Array], Point]
 
 
-@dataclass(frozen=True)
+@record
 class Minimum:
     """Where a search ended. `remaining` is the Newton step that is left, zero at a bound."""
 

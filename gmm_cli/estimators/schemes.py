@@ -1,13 +1,14 @@
 """The estimators by name, and the one way in which any of them is run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 
 import numpy as np
 
 from gmm_cli.core.errors import EstimationError, SpecError, listed
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.estimators.fit import Estimate, Fit, Method
 from gmm_cli.estimators.identification import check_order, check_start
 from gmm_cli.estimators.steps import at_bounds
@@ -15,7 +16,7 @@ from gmm_cli.estimators.variance import check_form, small_sample_terms, variance
 from gmm_cli.models.model import MomentModel
 
 
-@dataclass(frozen=True)
+@record
 class Scheme:
     """The function is named like the scheme, in a `module` that is imported on use.
 
@@ -71,11 +72,11 @@ def fit_model(model: MomentModel, method: Method, notes: Notes) -> Fit:
         check_start(model)
     estimate = scheme(model, method, notes)
     covariance = estimate.method.covariance
-    s = covariance.matrix(model, estimate.last.theta)
+    find_s = cache(lambda: covariance.matrix(model, estimate.last.theta))
     factor, t_df = 1.0, None
     if method.small_sample:
         factor, t_df = small_sample_terms(model, covariance.is_homoskedastic)
-    fit = Fit(model, estimate, s, factor * variance_of(model, estimate, s), t_df)
+    fit = Fit(model, estimate, factor * variance_of(model, estimate, find_s), t_df, find_s)
     _warn(fit, notes)
     return fit
 

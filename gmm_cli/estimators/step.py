@@ -1,7 +1,6 @@
 """One step of GMM: the minimum for a given weight."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,6 +9,7 @@ from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.linalg import left_inverse, nonzero, symmetric
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.estimators.identification import check_rank, show_values
 from gmm_cli.estimators.multistart import other_basins
 from gmm_cli.estimators.newton import Minimum, Objective, Point, minimise
@@ -21,7 +21,7 @@ from gmm_cli.spec.weighting import OptimizerSpec
 _REFINE_ABOVE = 1e4
 
 
-@dataclass(frozen=True)
+@record
 class Step:
     theta: Array
     weight: Weight

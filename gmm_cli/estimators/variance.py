@@ -1,5 +1,7 @@
 """The covariance matrix of the estimates, in each of its forms."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gmm_cli.core.arrays import Array
@@ -54,13 +56,13 @@ def _windmeijer(model: MomentModel, estimate: Estimate) -> Array:
     return plain + response @ plain + plain @ response.T + response @ first @ response.T
 
 
-def variance_of(model: MomentModel, estimate: Estimate, s: Array) -> Array:
-    """V before any small-sample factor. `s` is S at the final estimate."""
+def variance_of(model: MomentModel, estimate: Estimate, find_s: Callable[[], Array]) -> Array:
+    """V before any small-sample factor. `find_s` gives S at the final estimate."""
     form, last = estimate.method.form, estimate.last
     if estimate.variance is not None:
         return estimate.variance
     if form == "sandwich" or is_settled(model, last):
-        scaled = sandwich(last, s)
+        scaled = sandwich(last, find_s())
     elif form == "misspecification":
         from gmm_cli.estimators.misspecification import misspecification_variance
 
@@ -74,7 +76,7 @@ def variance_of(model: MomentModel, estimate: Estimate, s: Array) -> Array:
     elif form == "windmeijer":
         scaled = _windmeijer(model, estimate)
     elif form == "updated":
-        weight = efficient_weight(model, s, estimate.method.weighting.singular)
+        weight = efficient_weight(model, find_s(), estimate.method.weighting.singular)
         scaled = _efficient(Step(last.theta, weight, last.mean, last.jacobian))
     else:
         scaled = _efficient(last)

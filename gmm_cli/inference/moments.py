@@ -12,9 +12,9 @@ def moment_table(fit: Fit) -> dict[str, MomentSummary]:
     A moment that the estimate sets to zero by construction has no t-ratio.
     """
     model, step = fit.model, fit.estimate.last
-    basis, s = model.to_named, fit.s
-    if step.weight.is_efficient and step.weight.inverts is not None:
-        s = step.weight.inverts
+    basis, s = model.to_named, step.weight.inverts
+    if s is None or not step.weight.is_efficient:
+        s = fit.s
     left = basis - basis @ step.jacobian @ step.influence
     variances = np.einsum("ij,ij->i", left @ s, left)
     is_free = variances > 1e-12 * np.einsum("ij,ij->i", basis @ s, basis)

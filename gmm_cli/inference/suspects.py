@@ -1,9 +1,9 @@
 """The requests `c`, `endogeneity` and `hausman`, turned into moments that are in doubt."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from gmm_cli.core.errors import Fault, Key, SpecError, listed
+from gmm_cli.core.records import record
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.efficient import guarded
@@ -16,7 +16,7 @@ from gmm_cli.spec.tests import CTest, EndogeneityTest, HausmanTest, SuspectMomen
 SubsetTest = CTest | EndogeneityTest | HausmanTest
 
 
-@dataclass(frozen=True)
+@record
 class Question:
     """In doubt are the model's `suspect` moments, or those that `regressors` would add."""
 

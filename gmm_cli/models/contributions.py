@@ -48,6 +48,13 @@ class Contributions:
         total = self.instruments.total(self.weighted(self.residuals))
         return total if self._offset is None else total - len(self.chunk) * self._offset
 
+    def totals(self, factors: Array) -> Array:
+        """(m, L): Σ g_i times each of the m rows of factors."""
+        totals = self.instruments.total(self.weighted(factors)[:, None] * self.residuals)
+        return (
+            totals if self._offset is None else totals - np.outer(factors.sum(axis=1), self._offset)
+        )
+
     def jacobian(self, factors: Array | None = None) -> Array:
         """(L, k): Σ G_i, each times its factor."""
         derivatives = self.weighted(self.derivatives)

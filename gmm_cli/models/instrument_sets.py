@@ -1,7 +1,6 @@
 """Rows of the data as instruments: dropping the redundant ones, and conditioning the rest."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.linalg import block_diagonal, independent_columns, inverse_root, triangle
 from gmm_cli.core.parts import Parts
+from gmm_cli.core.records import record
 from gmm_cli.data.chunk import Chunk
 from gmm_cli.models.instruments import Block, Instruments, SharedInstruments
 
@@ -17,7 +17,7 @@ from gmm_cli.models.instruments import Block, Instruments, SharedInstruments
 _WELL_CONDITIONED, _CHOLESKY_IS_SAFE = 1e-3, 1e-10
 
 
-@dataclass(frozen=True)
+@record
 class InstrumentSet:
     """Independent data `rows`, with Z'Z/n = factor'factor. `rotation` makes them orthonormal."""
 
@@ -72,7 +72,7 @@ def instrument_set(factor: Array, rows: Sequence[int]) -> InstrumentSet:
     return InstrumentSet([rows[j] for j in kept], factor, np.linalg.inv(factor).T)
 
 
-@dataclass(frozen=True)
+@record
 class InstrumentLayout:
     """An instrument set for each equation; their moments follow one another."""
 

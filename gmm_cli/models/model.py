@@ -1,7 +1,7 @@
 """The moment model: all that estimators, covariances and tests see of a template."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.parts import LocalParts, Parts, add
+from gmm_cli.core.records import record
 from gmm_cli.data.chunk import Chunk
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.equations import Equations, Reparametrised
@@ -16,7 +17,7 @@ from gmm_cli.models.equations import Equations, Reparametrised
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
+@record
 class Parameter:
     name: str
     start: float = 0.0
@@ -24,7 +25,7 @@ class Parameter:
     upper: float = np.inf
 
 
-@dataclass(frozen=True)
+@record
 class Moment:
     """`instrument` and `equation` are the names by which a test can pick it."""
 
@@ -33,7 +34,7 @@ class Moment:
     equation: str = ""
 
 
-@dataclass(frozen=True)
+@record
 class IvLayout:
     """The rows of a chunk's data in one linear equation, by name.
 
@@ -47,7 +48,7 @@ class IvLayout:
     excluded: Mapping[str, int]
 
 
-@dataclass(frozen=True)
+@record
 class Counts:
     units: int
     """The n of every mean: rows, or a panel's entities."""
@@ -58,7 +59,7 @@ class Counts:
     absorbed_outside_clusters: int = 0
 
 
-@dataclass(frozen=True)
+@record
 class MomentModel:
     """E[g_i(θ)] = 0.
 
@@ -119,7 +120,11 @@ class MomentModel:
     def mean(self, theta: Array) -> tuple[Array, Array]:
         """ḡ and G. A linear model reads its rows for them only once."""
         if not self.is_linear:
-            return self.summed_mean(theta)
+            # A search ends where its checks and the next step begin.
+            key, latest = theta.tobytes(), vars(self).get("_latest")
+            if latest is None or latest[0] != key:
+                latest = vars(self)["_latest"] = key, self.summed_mean(theta)
+            return latest[1]
         intercept, jacobian = self._linear_form
         return intercept + jacobian @ theta, jacobian
 

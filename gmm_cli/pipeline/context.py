@@ -1,11 +1,12 @@
 """What a run is given besides the spec, and what it hands back."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Any
 
 from gmm_cli.core.processes import available_cores
+from gmm_cli.core.records import record
 from gmm_cli.core.result import Result
 from gmm_cli.core.workers import InProcess, Workers
 from gmm_cli.data.table import Source
@@ -13,7 +14,7 @@ from gmm_cli.data.table import Source
 Columns = Mapping[str, Sequence[Any]]
 
 
-@dataclass(frozen=True)
+@record
 class Context:
     folder: Path = Path()
     """Paths in the spec are relative to this."""
@@ -29,7 +30,7 @@ class Context:
     """The workers of a Dask cluster that is started here."""
 
 
-@dataclass(frozen=True)
+@record
 class Estimation:
     result: Result
     exports: Mapping[str, Columns]

@@ -1,7 +1,7 @@
 """From a spec to a model and a method, checked but not yet fitted."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from gmm_cli.core.errors import Fault, Key, SpecError, suggest
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.covariance.choice import choose_covariance
 from gmm_cli.data.dataset import Dataset
 from gmm_cli.data.engine import Engine
@@ -24,7 +25,7 @@ from gmm_cli.templates.problem import Inputs, Problem
 _OWN_WEIGHTS = {"hansen_jagannathan": "euler", "stages": "sequential"}
 
 
-@dataclass(frozen=True)
+@record
 class Prepared:
     spec: Spec
     engine: Engine

@@ -1,7 +1,7 @@
 """A Monte Carlo experiment: several models, fitted to the same simulated samples."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from gmm_cli.core.errors import Fault, SpecError, suggest
 from gmm_cli.core.findings import Findings, estimate_row
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.core.result import Cell
 from gmm_cli.core.workers import InProcess, Workers
 from gmm_cli.data.generated import Generator
@@ -29,7 +30,7 @@ from gmm_cli.spec.simulation import SimulationSpec
 _MOST_DRAWS_PER_TASK = 50
 
 
-@dataclass(frozen=True)
+@record
 class Experiment:
     simulation: SimulationSpec
     specs: Sequence[Spec]

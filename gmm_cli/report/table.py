@@ -1,8 +1,10 @@
 """The neutral table that every format's writer consumes."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import NamedTuple
+
+from gmm_cli.core.records import record
 
 
 class Figure(NamedTuple):
@@ -29,7 +31,7 @@ Cell = str | Figure
 Row = list[Cell]
 
 
-@dataclass(frozen=True)
+@record
 class Table:
     """Groups of rows between rules. Strings are users' text, which writers escape."""
 

@@ -1,46 +1,40 @@
 """The spec of one model."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
-from gmm_cli.spec.base import Section, Switch, Text, as_option
-from gmm_cli.spec.bootstrap import BootstrapSpec
+from gmm_cli.spec.base import Section, Text
 from gmm_cli.spec.covariance import CovarianceSpec
 from gmm_cli.spec.data import DataSpec
-from gmm_cli.spec.euler import EulerSpec
-from gmm_cli.spec.linear import IvSpec, OlsSpec, SystemSpec
-from gmm_cli.spec.nonlinear import CustomSpec, MleSpec, NlsSpec
+from gmm_cli.spec.deferred import Deferred
 from gmm_cli.spec.output import OutputSpec
-from gmm_cli.spec.panel import PanelSpec
-from gmm_cli.spec.selection import SelectionSpec
-from gmm_cli.spec.sequential import SequentialSpec
-from gmm_cli.spec.simulated import SimulatedSpec
-from gmm_cli.spec.simulation import SimulationSpec
-from gmm_cli.spec.tests import Request
 from gmm_cli.spec.weighting import OptimizerSpec, WeightingSpec
 
+_TEMPLATES = {
+    "ols": "linear:OlsSpec",
+    "iv": "linear:IvSpec",
+    "system": "linear:SystemSpec",
+    "euler": "euler:EulerSpec",
+    "arellano_bond": "panel:PanelSpec",
+    "nls": "nonlinear:NlsSpec",
+    "mle": "nonlinear:MleSpec",
+    "custom": "nonlinear:CustomSpec",
+}
 
-def _with_template_name(value: Any) -> Any:
-    if isinstance(value, dict) and "template" in value:
-        return {**value, "template": as_option(value["template"])}
-    return value
+
+def _template(value: Any) -> str | None:
+    return _TEMPLATES.get(str(value.get("template"))) if isinstance(value, dict) else None
 
 
-ModelSpec = Annotated[
-    OlsSpec
-    | IvSpec
-    | SystemSpec
-    | EulerSpec
-    | PanelSpec
-    | NlsSpec
-    | MleSpec
-    | CustomSpec
-    | SequentialSpec
-    | SimulatedSpec,
-    Field(discriminator="template"),
-    BeforeValidator(_with_template_name),
-]
+if TYPE_CHECKING:
+    from gmm_cli.spec.sections import Bootstrap, Model, Selection, Simulation, Tests
+else:
+    Model = Annotated[Any, Deferred("sections:Model", _template)]
+    Tests = Annotated[Any, Deferred("sections:Tests")]
+    Bootstrap = Annotated[Any, Deferred("sections:Bootstrap")]
+    Selection = Annotated[Any, Deferred("sections:Selection")]
+    Simulation = Annotated[Any, Deferred("sections:Simulation")]
 
 
 class Spec(Section):
@@ -49,15 +43,15 @@ class Spec(Section):
     version: Literal[1] = 1
     name: Text = Field("model", description="Names the output files; default: the file's stem.")
     data: DataSpec = Field(default_factory=DataSpec)
-    model: ModelSpec
+    model: Model
     weighting: WeightingSpec = Field(default_factory=WeightingSpec)
     covariance: CovarianceSpec = Field(default_factory=CovarianceSpec)
     optimizer: OptimizerSpec = Field(default_factory=OptimizerSpec)
-    tests: dict[Text, Request] = Field({}, description="Tests, each under a name of your own.")
+    tests: Tests = Field({}, description="Tests, each under a name of your own.")
     derived: dict[Text, Text] = Field({}, description="Functions of the parameters.")
-    bootstrap: Switch[BootstrapSpec] = None
-    selection: SelectionSpec | None = None
-    simulation: SimulationSpec | None = None
+    bootstrap: Bootstrap = None
+    selection: Selection = None
+    simulation: Simulation = None
     sensitivity: bool = Field(False, description="Shows how each estimate rests on each moment.")
     output: OutputSpec = Field(default_factory=OutputSpec)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from gmm_cli.core.errors import Fault, listed
 from gmm_cli.core.limits import require_memory
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
+from gmm_cli.core.records import record
 from gmm_cli.data.chunk import Chunk, chunk_slices
 from gmm_cli.data.sample import Sample
 from gmm_cli.data.scope import Scope
@@ -25,7 +26,7 @@ Weighing = Callable[[Chunk], Array | None]
 _ROUNDING, _UNCONVERGED = 1e-13, 1e-9
 
 
-@dataclass(frozen=True)
+@record
 class Effect:
     """A level for each combination of the `factors` that occurs."""
 
@@ -49,7 +50,7 @@ def read_effects(scope: Scope, sources: Sequence[str]) -> list[Effect]:
     return effects
 
 
-@dataclass(frozen=True)
+@record
 class Absorption:
     """The sample in whole frames, whose cluster codes are followed by those of the effects.
 

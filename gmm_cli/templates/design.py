@@ -1,7 +1,6 @@
 """Laying terms out as the rows of a chunk, and checking them as instruments."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from gmm_cli.core.limits import MAX_MOMENTS
 from gmm_cli.core.linalg import nonzero
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
+from gmm_cli.core.records import record
 from gmm_cli.data.chunk import Chunk
 from gmm_cli.expr.terms import Term
 from gmm_cli.models.instrument_sets import InstrumentSet, instrument_set, triangular_factor
@@ -33,7 +33,7 @@ class Design:
         return [self.row(term) for term in terms]
 
 
-@dataclass(frozen=True)
+@record
 class Screened:
     """Instruments less the redundant ones, each of which comes with the reason."""
 

@@ -1,13 +1,13 @@
 """The arithmetic of fixed effects, on the cells in which their levels meet."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import EstimationError
+from gmm_cli.core.records import record
 
 # What the effects could still explain of a column, as a share of its length.
 _TOLERANCE = 1e-13
@@ -16,7 +16,7 @@ _MOST_ITERATIONS = 100_000
 _EXACT_RANK_WORK, _EXACT_RANK_LEVELS = 50_000_000, 1000
 
 
-@dataclass(frozen=True)
+@record
 class Cells:
     """`codes` has a row for each effect, the one with most levels first, and a column per cell."""
 

@@ -1,12 +1,13 @@
 """Building a moment model from expressions, for every template that is written in them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from gmm_cli.core.errors import Fault, Key, SpecError, listed
+from gmm_cli.core.records import record
 from gmm_cli.expr.derivatives import differentiate, stabilise
 from gmm_cli.expr.hoisting import data_parts, separate
 from gmm_cli.expr.terms import CONSTANT, Term
@@ -20,7 +21,7 @@ from gmm_cli.templates.design import Design, Screened, check_size, screen
 from gmm_cli.templates.problem import Inputs, Problem, row_counts, row_problem
 
 
-@dataclass(frozen=True)
+@record
 class Condition:
     """A residual times each of its instruments; with none, a raw moment."""
 

@@ -1,7 +1,7 @@
 """Generalised least squares: rows divided by standard deviations that are known or estimated."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from gmm_cli.core.findings import Findings
 from gmm_cli.core.linalg import independent_columns, nonzero
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
+from gmm_cli.core.records import record
 from gmm_cli.core.result import Detail
 from gmm_cli.data.chunk import Chunk
 from gmm_cli.data.sample import Sample
@@ -26,7 +27,7 @@ _KEY = ("model", "variance")
 _EXACT_FIT = 1e-9
 
 
-@dataclass(frozen=True)
+@record
 class Gls:
     """Chunks end with a row of precisions, the inverses of the variances."""
 
@@ -55,7 +56,7 @@ class Gls:
         return replace(problem, title=self.title, residuals=residuals, diagnostics=diagnostics)
 
 
-@dataclass(frozen=True)
+@record
 class VarianceModel:
     """The `terms` are the last rows of a chunk: the variance itself, or what explains its log."""
 

@@ -1,12 +1,13 @@
 """The terms of one linear equation, shared by `ols`, `iv` and `system`."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from gmm_cli.core.arrays import Mask
 from gmm_cli.core.errors import EstimationError, Fault, Key, listed
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
+from gmm_cli.core.records import record
 from gmm_cli.data.chunk import Chunk
 from gmm_cli.data.sample import Sample
 from gmm_cli.data.scope import Scope
@@ -16,7 +17,7 @@ from gmm_cli.spec.linear import IvEquation
 from gmm_cli.templates.design import Design, Screened, screen
 
 
-@dataclass(frozen=True)
+@record
 class EquationTerms:
     dependent: Term
     exogenous: Sequence[Term]

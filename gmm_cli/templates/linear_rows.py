@@ -1,11 +1,12 @@
 """What is done to one equation's columns before it is estimated: `fixed`, `absorb` and GLS."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
+from gmm_cli.core.records import record
 from gmm_cli.data.chunk import Chunk
 from gmm_cli.data.sample import Sample
 from gmm_cli.data.scope import Scope
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from gmm_cli.templates.gls import Gls, VarianceModel
 
 
-@dataclass(frozen=True)
+@record
 class Rows:
     terms: EquationTerms
     design: Design
@@ -30,7 +31,7 @@ class Rows:
     gls: "Gls | None" = None
 
 
-@dataclass(frozen=True)
+@record
 class Treatment:
     effects: "Sequence[Effect]"
     variance: "VarianceModel | None"

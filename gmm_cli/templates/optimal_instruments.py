@@ -4,7 +4,7 @@ The model's own instruments are the series. An error in D or Σ costs precision,
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.findings import Findings
 from gmm_cli.core.linalg import correlation, inverse_root, pseudo_inverse_root
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.data.chunk import Chunk
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.estimators.identification import check_order, check_start
@@ -32,7 +33,7 @@ _KEY = ("model", "optimal_instruments")
 _FLOOR = 0.05
 
 
-@dataclass(frozen=True)
+@record
 class _Instrumented(Equations):
     """The residuals of `inner`, with k instruments for each in the rows from `width` on."""
 

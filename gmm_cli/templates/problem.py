@@ -1,7 +1,7 @@
 """What a template is given, and what it builds."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from gmm_cli.core.findings import Findings
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.core.result import SampleSummary
 from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.data.chunk import Labels
@@ -22,7 +23,7 @@ from gmm_cli.spec.root import Spec
 Columns = Mapping[str, Sequence[Any]]
 
 
-@dataclass(frozen=True)
+@record
 class Inputs:
     spec: Spec
     data: Dataset
@@ -31,7 +32,7 @@ class Inputs:
     notes: Notes
 
 
-@dataclass(frozen=True)
+@record
 class Problem:
     """A moment model, with whatever only its template knows.
 

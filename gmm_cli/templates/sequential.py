@@ -5,7 +5,7 @@ sandwich carries each stage's error into the later ones.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, Fault, GmmError, Key, SpecError, listed
 from gmm_cli.core.linalg import block_diagonal
+from gmm_cli.core.records import record
 from gmm_cli.covariance.choice import choose_covariance
 from gmm_cli.estimators.identification import check_order, check_start
 from gmm_cli.estimators.step import Step, solve
@@ -29,7 +30,7 @@ from gmm_cli.templates.formulas import Condition, Formulas
 from gmm_cli.templates.problem import Inputs, Problem
 
 
-@dataclass(frozen=True)
+@record
 class _Stage:
     key: Key
     parameters: Sequence[Node]

@@ -2,15 +2,15 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 from gmm_cli.core.errors import Fault, Key, SpecError, listed, suggest
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.spec.linear import SystemSpec
 
 
-@dataclass(frozen=True)
+@record
 class Ties:
     """`leaders` maps every name to the first that `equal` lists with it, or else to itself."""
 

@@ -2,17 +2,17 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from gmm_cli.core.errors import DataError
+from gmm_cli.core.records import record
 from gmm_cli.core.result import Result
 from gmm_cli.workflows.differences import ABSENT, Tree, differences
 
 DIFFERENCE_EXIT_CODE = 1
 
 
-@dataclass(frozen=True)
+@record
 class Verdict:
     spec: str
     model: str

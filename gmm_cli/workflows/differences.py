@@ -7,8 +7,9 @@ units and rounding noise around zero is no difference.
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
+
+from gmm_cli.core.records import record
 
 Tree = Mapping[str, Any]
 UNIT_FREE = ("statistic", "p_value", "bootstrap_p_value", "critical_value")
@@ -26,7 +27,7 @@ class _Absent:
 ABSENT = _Absent()
 
 
-@dataclass(frozen=True)
+@record
 class Difference:
     key: str
     stored: object
@@ -44,7 +45,7 @@ def differences(stored: Tree, now: Tree, rtol: float) -> list[Difference]:
     return list(_Comparison(stored, now, rtol).all())
 
 
-@dataclass(frozen=True)
+@record
 class _Comparison:
     stored: Tree
     now: Tree

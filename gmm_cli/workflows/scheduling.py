@@ -1,10 +1,10 @@
 """Where independent tasks run. Every command gets its workers here."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from gmm_cli.core.processes import Processes
+from gmm_cli.core.records import record
 from gmm_cli.core.workers import Item, Outcome, Workers
 from gmm_cli.spec.root import Spec
 from gmm_cli.workflows.settings import Settings
@@ -12,7 +12,7 @@ from gmm_cli.workflows.settings import Settings
 StandIn = Callable[[Any, str], Any]
 
 
-@dataclass(frozen=True)
+@record
 class _Scheduler:
     """Connects only when there is work, so that a failure is that of the model which has it."""
 

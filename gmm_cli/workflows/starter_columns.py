@@ -3,13 +3,13 @@
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import DataError, listed
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.data.table import Categories, Source
 from gmm_cli.data.times import read_times
 
@@ -27,7 +27,7 @@ def named(pattern: str, names: Iterable[str]) -> list[str]:
     return [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]
 
 
-@dataclass(frozen=True)
+@record
 class Columns:
     label: str
     names: Sequence[str]

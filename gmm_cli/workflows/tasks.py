@@ -1,9 +1,10 @@
 """What is done to one model, wherever it runs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Generic, TypeVar
 
+from gmm_cli.core.records import record
 from gmm_cli.core.result import Description, Result
 from gmm_cli.pipeline.context import Context, Estimation
 from gmm_cli.spec.loading.load import LoadedSpec
@@ -14,7 +15,7 @@ from gmm_cli.workflows.stored import json_file
 Document = TypeVar("Document", Result, Description)
 
 
-@dataclass(frozen=True)
+@record
 class Product(Generic[Document]):
     document: Document
     files: Files = field(default_factory=dict)

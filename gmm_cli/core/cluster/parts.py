@@ -2,7 +2,6 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import getitem
 from typing import Any, NoReturn, TypeVar
@@ -13,6 +12,7 @@ from gmm_cli.core.cluster.tasks import Cluster
 from gmm_cli.core.errors import SpecError
 from gmm_cli.core.parts import Other, Part, Parts, add
 from gmm_cli.core.progress import Progress
+from gmm_cli.core.records import record
 
 Piece = TypeVar("Piece")
 _FAN_IN = 16
@@ -31,7 +31,7 @@ class _Held:
         return self._size
 
 
-@dataclass(frozen=True)
+@record
 class ClusterParts(Parts[Part]):
     """`make` turns each source into parts. It runs when they are first needed, and only once."""
 

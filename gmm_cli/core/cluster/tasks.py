@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
 from typing import Any
 from uuid import uuid4
 
@@ -14,6 +13,7 @@ from distributed import KilledWorker
 
 from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.progress import Progress
+from gmm_cli.core.records import record
 from gmm_cli.core.workers import Item, Outcome
 
 _TICK_S, _NO_WORKERS_S = 0.25, 60
@@ -32,7 +32,7 @@ def _call(token: str, code: bytes, *arguments: Any) -> Any:
     return _latest.function(*arguments)
 
 
-@dataclass(frozen=True)
+@record
 class Cluster:
     """Nothing is scattered: Dask can compute again whatever a lost worker held."""
 

@@ -1,17 +1,17 @@
 """A table whose rows can be taken apart and put together, to be sent between workers."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import DataError
+from gmm_cli.core.records import record
 from gmm_cli.data.readers.columns import factorize
 from gmm_cli.data.table import Categories, Table
 
 
-@dataclass(frozen=True)
+@record
 class Rows:
     """`origins` numbers the rows in the whole data. A label that is no number holds its error."""
 
@@ -68,6 +68,9 @@ class Rows:
 
     def text(self, name: str) -> Categories:
         return self.text_columns[name]
+
+    def adopt(self, name: str, numbers: Array) -> None:
+        """A worker spills the original to disk instead."""
 
     def place(self, row: int) -> str:
         return f"{self.label}, data row {self.origins[row] + 1:,}"

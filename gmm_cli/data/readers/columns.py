@@ -31,6 +31,9 @@ class Column:
         self.name = name
         self.notes = Notes()
 
+    def adopt(self, numbers: Array) -> None:
+        self.numbers = numbers
+
     @property
     def stands_alone(self) -> bool:
         """Whether these rows have the same levels whatever other rows like them hold."""
@@ -64,6 +67,9 @@ class NumberColumn(Column):
     ) -> None:
         super().__init__(name)
         self.values, self.missing, self.value_labels = values, missing, value_labels or {}
+
+    def adopt(self, numbers: Array) -> None:
+        self.numbers = self.values = numbers
 
     @cached_property
     def numbers(self) -> Array:

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import cache
 from string import ascii_lowercase
+
+from gmm_cli.core.records import record
 
 MISSING = frozenset(
     {"", ".", "..", "NA", "N/A", "n/a", "n.a.", "N.A.", "<NA>", "#N/A", "#NA", "#NV", "#NULL!"}
@@ -21,7 +22,7 @@ _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x3A)}
 _CURRENCY = "[$€£¥₹]"
 
 
-@dataclass(frozen=True)
+@record
 class Style:
     """How a file writes numbers. `decimal` is None where nothing in the file shows the mark.
 
@@ -45,7 +46,7 @@ class Style:
         return [numeral.value for numeral in found if numeral]
 
 
-@dataclass(frozen=True)
+@record
 class Numeral:
     value: float
     unit: str = ""

@@ -2,16 +2,16 @@
 
 from collections.abc import Collection, Sequence
 from copy import copy
-from dataclasses import dataclass
 from pathlib import Path
 
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.data.readers.open import files_of, open_reader
 from gmm_cli.data.readers.source import CachedSource, ColumnTable, Reader
 from gmm_cli.spec.data import DataSpec
 
 
-@dataclass(frozen=True)
+@record
 class Part:
     """Consecutive rows: a range of a text file, some of Parquet's row groups, or a whole file.
 

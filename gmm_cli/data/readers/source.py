@@ -50,6 +50,9 @@ class ColumnTable:
     def text(self, name: str) -> Categories:
         return self._view(name, lambda column: column.text)
 
+    def adopt(self, name: str, numbers: Array) -> None:
+        self.columns[name].adopt(numbers)
+
     def place(self, row: int) -> str:
         return self.reader.place(row)
 

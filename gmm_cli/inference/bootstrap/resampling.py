@@ -1,11 +1,12 @@
 """Samples drawn with replacement: of units, of clusters, or of blocks in time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
+from gmm_cli.core.records import record
 from gmm_cli.data.chunk import Chunk, chunk_slices
 from gmm_cli.expr.draws import uniform
 from gmm_cli.models.equations import Equations
@@ -13,7 +14,7 @@ from gmm_cli.models.instruments import Instruments
 from gmm_cli.models.model import MomentModel
 
 
-@dataclass(frozen=True)
+@record
 class _Picked(Equations):
     """For moments that depend on other rows: computed on `whole`, and only then resampled."""
 
@@ -32,7 +33,7 @@ class _Picked(Equations):
         return self.inner.instruments(self.whole[:, data[0].astype(int)], theta)
 
 
-@dataclass(frozen=True)
+@record
 class Resampler:
     """`model` has its moments recentred, and starts at the estimate."""
 

@@ -3,13 +3,14 @@
 The multipliers have mean zero, so the moments hold in the resampled world without recentring.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.records import record
 from gmm_cli.data.chunk import Chunk
 from gmm_cli.expr.draws import uniform
 from gmm_cli.models.equations import Equations
@@ -26,7 +27,7 @@ _MULTIPLIERS: dict[str, tuple[Array, ArrayLike]] = {
 }
 
 
-@dataclass(frozen=True)
+@record
 class _Shifted(Equations):
     """Other equations, with the last `count` rows of the data added to their residuals."""
 
@@ -50,7 +51,7 @@ class _Shifted(Equations):
         return self.inner.coupled(data[: -self.count], values)
 
 
-@dataclass(frozen=True)
+@record
 class Wild:
     """`model` starts at the value that is true in the resampled world."""
 

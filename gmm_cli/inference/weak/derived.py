@@ -1,17 +1,18 @@
 """Small models made from a fitted one, so that the spec's covariance can be taken of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
+from gmm_cli.core.records import record
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instruments import Block, Instruments, SharedInstruments
 from gmm_cli.models.model import Moment, MomentModel, Parameter
 
 
-@dataclass(frozen=True)
+@record
 class Projected(Equations):
     """Linear equations that share their instruments; both are combinations of the data `rows`.
 
@@ -32,7 +33,7 @@ class Projected(Equations):
         return SharedInstruments(self.instrument_map @ data[self.rows], self.terms.shape[1])
 
 
-@dataclass(frozen=True)
+@record
 class Expansion(Equations):
     """Combinations of g_i and the columns of G_i at `point`, each row of `mixes` giving one."""
 

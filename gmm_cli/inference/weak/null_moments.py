@@ -1,7 +1,7 @@
 """The moments, their derivatives and the covariance of both, at any value of the parameters."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -11,6 +11,7 @@ from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.limits import require_memory
 from gmm_cli.core.linalg import inverse_root, nonzero
+from gmm_cli.core.records import record
 from gmm_cli.covariance.base import MomentCovariance, SumOfProducts
 from gmm_cli.covariance.robust import Robust
 from gmm_cli.estimators.cue import cue_objective
@@ -47,7 +48,7 @@ class NullMoments(Protocol):
         """With the parameters in this order."""
 
 
-@dataclass(frozen=True)
+@record
 class Pencil:
     """Linear moments whose S is quadratic in θ, so that the rows are read only once."""
 
@@ -103,7 +104,7 @@ class Pencil:
         return np.sort(self._origin[0] + scale / real)
 
 
-@dataclass(frozen=True)
+@record
 class Recomputed:
     """Any model, read anew at each value."""
 

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, Fault, SpecError, listed
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.efficient import guarded
@@ -87,7 +87,7 @@ def weak_test(name: str, test: WeakTest, fit: Fit, level: float, notes: Notes) -
     return guarded(label, compute)
 
 
-@dataclass(frozen=True)
+@record
 class _Family:
     """One kind of test, of any of the parameters."""
 

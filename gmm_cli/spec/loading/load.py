@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Any
 
 from gmm_cli.core.errors import Key, SpecError
+from gmm_cli.core.records import record
 from gmm_cli.spec.loading.files import Reader
 from gmm_cli.spec.loading.limits import MAX_FAULTS
 from gmm_cli.spec.loading.matching import matched
@@ -30,7 +31,7 @@ __all__ = [
 ]
 
 
-@dataclass(frozen=True)
+@record
 class LoadedSpec:
     """One model, ready to estimate."""
 

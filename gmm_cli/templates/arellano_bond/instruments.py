@@ -7,6 +7,7 @@ import numpy as np
 
 from gmm_cli.core.errors import SpecError
 from gmm_cli.core.limits import MAX_MOMENTS
+from gmm_cli.core.records import record
 from gmm_cli.models.model import Moment
 from gmm_cli.models.panel.equations import Piece
 from gmm_cli.models.panel.grid import Grid
@@ -15,7 +16,7 @@ from gmm_cli.templates.arellano_bond.roles import Group
 ORDINARY, TIME_EFFECTS = "ordinary", "time effects and constant"
 
 
-@dataclass(frozen=True)
+@record
 class PanelMoment(Moment):
     group: str = ""
 

@@ -1,7 +1,7 @@
 """The linear moment model of a panel, with empty and dependent columns removed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from gmm_cli.core.limits import MAX_PERIODS, require_memory
 from gmm_cli.core.linalg import independent_in_gram
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
+from gmm_cli.core.records import record
 from gmm_cli.data.chunk import Chunk
 from gmm_cli.data.sample import Sample
 from gmm_cli.models.model import Counts, MomentModel, Parameter
@@ -25,7 +26,7 @@ from gmm_cli.templates.arellano_bond.roles import Group, PanelTerms
 from gmm_cli.templates.design import Design, check_size
 
 
-@dataclass(frozen=True)
+@record
 class Panel:
     """`equations` are the linear ones, also where `model` has been extended beyond them."""
 

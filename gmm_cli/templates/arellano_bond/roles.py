@@ -1,10 +1,11 @@
 """A panel's terms, with the default instruments filled in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from gmm_cli.core.errors import Fault, Key, listed
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.data.sample import Sample
 from gmm_cli.data.scope import Scope
 from gmm_cli.expr.terms import Term
@@ -14,7 +15,7 @@ from gmm_cli.spec.panel import GmmInstrument, PanelSpec
 _FIRST_LAGS = {"endogenous": "2..", "predetermined": "1.."}
 
 
-@dataclass(frozen=True)
+@record
 class Group:
     """The GMM-style instruments that come from one variable."""
 
@@ -31,7 +32,7 @@ class Group:
         return Term(f"diff({self.term.name})", call("-", node, lag(node, 1)), self.term.key)
 
 
-@dataclass(frozen=True)
+@record
 class PanelTerms:
     dependent: Term
     regressors: Sequence[Term]

@@ -41,19 +41,20 @@ def ar_tests(
         return sums.sum(axis=1), np.array(slopes)
 
     def series(units: Contributions) -> Array:
-        sums = products(units)[0]
-        return np.vstack([sums, sums, units.values()])
+        return products(units)[0]
 
     covariance = fit.method.covariance.unstructured
     plain = replace(covariance, center=False) if isinstance(covariance, SumOfProducts) else Robust()
     sums, slopes = fit.model.fold(fit.theta, totals)
-    cross = plain.total(fit.model, fit.theta, series, count)
-    projection = -fit.estimate.last.influence / fit.model.counts.units
+    squares = plain.total(fit.model, fit.theta, series, None)
+    cross = (
+        -plain.against_moments(fit.model, fit.theta, series, count) @ fit.estimate.last.influence.T
+    )
     tests = {}
     for j, order in enumerate(orders):
         q = slopes[j]
-        variance = cross[j, j] - 2 * q @ projection @ cross[j, count:] + q @ fit.variance @ q
-        tests[f"ar{order}"] = _test(order, sums[j], variance, has_pairs=cross[j, j] > 0)
+        variance = squares[j, j] - 2 * q @ cross[j] + q @ fit.variance @ q
+        tests[f"ar{order}"] = _test(order, sums[j], variance, has_pairs=squares[j, j] > 0)
     return tests
 
 

@@ -1,17 +1,16 @@
 """Where each row of the sample lies in the periods × entities of a simulation."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.records import record
 from gmm_cli.data.frame import Frame
 from gmm_cli.data.selection import Selection
 from gmm_cli.expr.terms import Term
 
 
-@dataclass(frozen=True)
+@record
 class Layout:
     """`time` and `entity` address the draws. `rows` lie at `cells`, and the sample at `used`."""
 

@@ -1,0 +1,74 @@
+"""Fit one workload with a Python peer, and print its estimates: python peers.py FIT FILE."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+
+UNCENTRED = {"wargs": {"centered": False}, "optim_args": {"disp": 0}}
+
+
+def roles(frame: pd.DataFrame) -> list[pd.DataFrame]:
+    """The exogenous regressors, the endogenous ones and the excluded instruments."""
+    frame.insert(0, "const", 1.0)
+    return [frame.filter(regex=pattern) for pattern in ("^(const|x)", "^w", "^z")]
+
+
+def linearmodels_two_step(frame: pd.DataFrame) -> np.ndarray:
+    from linearmodels.iv import IVGMM
+
+    fit = IVGMM(frame["y"], *roles(frame)).fit()
+    return np.array([fit.params, fit.std_errors])
+
+
+def linearmodels_hac(frame: pd.DataFrame) -> np.ndarray:
+    from linearmodels.iv import IVGMM
+
+    kernel = {"kernel": "qs", "bandwidth": 20}
+    fit = IVGMM(frame["y"], *roles(frame), weight_type="kernel", **kernel).fit(
+        cov_type="kernel", **kernel
+    )
+    return np.array([fit.params, fit.std_errors])
+
+
+def statsmodels_linear(frame: pd.DataFrame, cue: bool = False) -> np.ndarray:
+    from statsmodels.sandbox.regression.gmm import IVGMM, LinearIVGMM
+
+    exogenous, endogenous, excluded = roles(frame)
+    arrays = (
+        frame["y"].to_numpy(),
+        np.hstack([exogenous, endogenous]),
+        np.hstack([exogenous, excluded]),
+    )
+    first = arrays[2].T @ arrays[2] / len(frame)
+    fit = LinearIVGMM(*arrays).fit(maxiter=2, inv_weights=first, **UNCENTRED)
+    if cue:
+        fit = IVGMM(*arrays).fit(fit.params, maxiter="cue", inv_weights=first, **UNCENTRED)
+    return np.array([fit.params, fit.bse])
+
+
+def statsmodels_cue(frame: pd.DataFrame) -> np.ndarray:
+    return statsmodels_linear(frame, cue=True)
+
+
+def statsmodels_euler(frame: pd.DataFrame) -> np.ndarray:
+    from statsmodels.sandbox.regression.gmm import GMM
+
+    values = frame.to_numpy()
+    growth, returns = values[1:, :1], values[1:, 1:]
+    instruments = np.insert(values[:-1], 0, 1.0, axis=1)
+
+    class Pricing(GMM):
+        def momcond(self, params: np.ndarray) -> np.ndarray:
+            errors = params[0] * growth ** -params[1] * returns - 1
+            return np.hstack([error[:, None] * instruments for error in errors.T])
+
+    model = Pricing(growth[:, 0], returns, instruments, k_moms=8, k_params=2)
+    fit = model.fit(np.ones(2), maxiter=2, **UNCENTRED)
+    return np.array([fit.params, fit.bse])
+
+
+if __name__ == "__main__":
+    estimates, errors = globals()[sys.argv[1]](pd.read_csv(sys.argv[2], engine="pyarrow"))
+    print("estimates", *estimates)
+    print("errors", *errors)
