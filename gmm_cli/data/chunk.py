@@ -10,6 +10,7 @@ from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.records import record
 
 _CHUNK_NUMBERS = 2**17
+_CHUNK_UNITS = (1024, 16_384)
 
 
 @record
@@ -62,5 +63,5 @@ class Chunk:
 
 def chunk_slices(units: int, width: int) -> Iterator[slice]:
     """Borders that depend on the data's shape alone, so that sums do not depend on the machine."""
-    size = min(max(_CHUNK_NUMBERS // max(width, 1), 1024), 16_384)
+    size = min(max(_CHUNK_NUMBERS // max(width, 1), _CHUNK_UNITS[0]), _CHUNK_UNITS[1])
     return (slice(start, min(start + size, units)) for start in range(0, units, size))
