@@ -28,7 +28,8 @@ _KEY = ("covariance", "form")
 
 def check_misspecification(model: MomentModel, method: Method) -> None:
     scheme, covariance = method.weighting.scheme, method.covariance
-    if len(model.moments) == len(model.parameters):
+    is_stepped = scheme in ("one_step", "two_step", "iterated", "cue")  # others refuse the form
+    if len(model.moments) == len(model.parameters) or not is_stepped:
         return
     cause, fix = "", ""
     if not isinstance(covariance, SumOfProducts):

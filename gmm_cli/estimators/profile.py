@@ -7,7 +7,7 @@ import numpy as np
 from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.estimators.newton import Objective, Point, minimise
 
-_MOST_STEPS = 60
+_MOST_STEPS, _TOLERANCE = 30, 1e-10
 
 
 def minimise_others(
@@ -32,7 +32,9 @@ def _from(objective: Objective, start: Array, free: Mask, bounds: tuple[Array, A
 
     lower, upper = (bound[free] for bound in bounds)
     if free.any():
-        minimise(partial, np.clip(start[free], lower, upper), (lower, upper), _MOST_STEPS, 1e-13)
+        minimise(
+            partial, np.clip(start[free], lower, upper), (lower, upper), _MOST_STEPS, _TOLERANCE
+        )
     else:
         partial(start[free])
     return best

@@ -27,6 +27,10 @@ def check_form(model: MomentModel, method: Method) -> None:
             cause = f"Windmeijer's correction is for an earlier step's weight; '{scheme}' has none."
     if cause:
         raise SpecError(cause, "Use the form 'sandwich'.", ("covariance", "form"))
+    if form == "misspecification":
+        from gmm_cli.estimators.misspecification import check_misspecification
+
+        check_misspecification(model, method)
 
 
 def sandwich(step: Step, s: Array) -> Array:

@@ -13,7 +13,7 @@ from gmm_cli.estimators.step import mean_loss, quadratic_form
 from gmm_cli.estimators.steps import is_settled
 from gmm_cli.estimators.weights import efficient_weight
 
-_MOST_PROFILES, _POINTS, _REACH = 12, 21, 4.0
+_MOST_PROFILES, _POINTS, _REACH = 12, 41, 4.0
 
 
 def add_profiles(result: Result, fit: Fit) -> None:

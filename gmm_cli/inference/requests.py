@@ -7,17 +7,17 @@ from gmm_cli.core.errors import Fault, SpecError
 from gmm_cli.core.findings import Findings
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.workers import Workers
-from gmm_cli.estimators.fit import Fit, Method
+from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.overidentification import overidentification
 from gmm_cli.inference.weak.strength import diagnose
 from gmm_cli.models.model import MomentModel
 from gmm_cli.spec.root import Spec
 
 
-def check_requests(spec: Spec, model: MomentModel, method: Method) -> None:
+def check_requests(spec: Spec, model: MomentModel) -> None:
     """Refuse, before fitting and all at once, requests that the model cannot meet."""
     faults: list[Fault] = []
-    for check in _checks(spec, model, method):
+    for check in _checks(spec, model):
         try:
             check()
         except SpecError as error:
@@ -26,7 +26,7 @@ def check_requests(spec: Spec, model: MomentModel, method: Method) -> None:
         raise SpecError.of(faults)
 
 
-def _checks(spec: Spec, model: MomentModel, method: Method) -> Iterator[Callable[[], object]]:
+def _checks(spec: Spec, model: MomentModel) -> Iterator[Callable[[], object]]:
     for name in spec.tests:
         from gmm_cli.inference.requested import check_test
 
@@ -39,10 +39,6 @@ def _checks(spec: Spec, model: MomentModel, method: Method) -> Iterator[Callable
         from gmm_cli.inference.bootstrap.choice import bootstrap_type
 
         yield partial(bootstrap_type, spec, model)
-    if method.form == "misspecification":
-        from gmm_cli.estimators.misspecification import check_misspecification
-
-        yield partial(check_misspecification, model, method)
 
 
 def infer(spec: Spec, fit: Fit, workers: Workers, notes: Notes, strength: bool = True) -> Findings:

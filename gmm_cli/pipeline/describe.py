@@ -19,7 +19,7 @@ def describe(spec: Spec, context: Context) -> Description:
         prepared = with_sets(spec, list(spec.selection.sets), context, notes)
         notes.remark("These are the moments with every set of the selection.")
     model = prepared.problem.model
-    check_requests(prepared.spec, model, prepared.method)
+    check_requests(prepared.spec, model)
     check_start(model)
     return {
         "name": spec.name,

@@ -45,7 +45,7 @@ def estimate(spec: Spec, context: Context) -> Estimation:
     with np.errstate(all="ignore"):
         prepared = ready(spec, context, notes)
         given, spec, problem = spec.with_defaults(), prepared.spec, prepared.problem
-        check_requests(spec, problem.model, prepared.method)
+        check_requests(spec, problem.model)
         check_exports(spec, problem.model)
         fit = fit_model(problem.model, prepared.method, notes)
         findings = diagnosed(problem, fit, notes)

@@ -62,7 +62,7 @@ class Experiment:
             try:
                 with np.errstate(all="ignore"):
                     prepared = ready(spec, self._context(sample), Notes())
-                    check_requests(prepared.spec, prepared.problem.model, prepared.method)
+                    check_requests(prepared.spec, prepared.problem.model)
                 return [*prepared.problem.model.names, *spec.derived]
             except FAILURES as error:
                 if isinstance(error, SpecError):

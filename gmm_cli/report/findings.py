@@ -35,7 +35,32 @@ _RESTRICTIONS = _Reading(
     "The restrictions are rejected at the {size} level.",
     "The restrictions are not rejected at the {size} level.",
 )
+_SUBSET = _Reading(
+    "The tested moments are rejected at the {size} level, given that the others are valid.",
+    "The tested moments are not rejected at the {size} level, given that the others are valid.",
+    True,
+)
+_RANK = _Reading(
+    "The moments respond to every parameter: a failure of identification is rejected at the "
+    "{size} level. That does not rule out weak identification.",
+    "At the {size} level, the moments may not respond to some combination of the parameters, "
+    "which is then not identified.",
+    False,
+)
 _READINGS = {
+    "lr": _OVERIDENTIFICATION,
+    "diff_hansen": _SUBSET,
+    "jacobian_rank": _RANK,
+    "kleibergen_paap_lm": _RANK,
+    "hansen_jagannathan": _Reading(
+        "The pricing errors are too large to be chance at the {size} level.",
+        "At the {size} level, the pricing errors may be chance.",
+        True,
+    ),
+    "hausman": _Reading(
+        "The moments in doubt move the estimates by more than chance, at the {size} level.",
+        "At the {size} level, the moments in doubt move the estimates by no more than chance.",
+    ),
     "j": _OVERIDENTIFICATION,
     "sargan": _OVERIDENTIFICATION,
     "ar1": _Reading(
@@ -57,11 +82,7 @@ _READINGS = {
     "wald": _RESTRICTIONS,
     "distance": _RESTRICTIONS,
     "lm": _RESTRICTIONS,
-    "c": _Reading(
-        "The tested moments are rejected at the {size} level, given that the others are valid.",
-        "The tested moments are not rejected at the {size} level, given that the others are valid.",
-        True,
-    ),
+    "c": _SUBSET,
     "endogeneity": _Reading(
         "Exogeneity of the tested variables is rejected at the {size} level: they need "
         "instruments.",
@@ -118,7 +139,7 @@ def _verdict(name: str, test: TestResult, result: Result, look: Look) -> tuple[s
     if p_value is None:
         return f"{numbers}.", False
     request = (result["spec"].get("tests") or {}).get(name, {})
-    reading = _READINGS.get(request.get("type", name), _ANY_TEST)
+    reading = _READINGS.get(request.get("type", name.partition("(")[0]), _ANY_TEST)
     size = 1 - level_of(result)
     rejected = p_value < size
     meaning = (reading.rejected if rejected else reading.not_rejected).format(size=percent(size))

@@ -112,7 +112,8 @@ def hansen_jagannathan(
             zip(model.names, step.theta.tolist(), strict=True)
         )
         findings.details["hansen_jagannathan"] = {
-            "title": "Hansen-Jagannathan distance, and the parameters that minimise it",
+            "title": "Hansen-Jagannathan distance",
+            "note": "The parameters are those that minimise it.",
             "rows": {name: {"value": value} for name, value in values.items()},
         }
         statistic = model.counts.units * step.objective

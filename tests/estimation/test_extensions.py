@@ -18,8 +18,18 @@ COLUMNS = rows()
 def test_optimal_instruments_with_a_constant_variance_are_2sls_and_3sls():
     for model, keys in [
         (IV, {"weighting": "one_step"}),
-        ({**MODELS["system"], "equations": {"one": MODELS["system"]["equations"]["one"], "two": {"dependent": "count", "exogenous": "w^2"}}, "share_instruments": True}, {"covariance": "iid"}),
-    ]:  # fmt: skip
+        (
+            {
+                **MODELS["system"],
+                "equations": {
+                    "one": MODELS["system"]["equations"]["one"],
+                    "two": {"dependent": "count", "exogenous": "w^2"},
+                },
+                "share_instruments": True,
+            },
+            {"covariance": "iid"},
+        ),
+    ]:
         optimal = run({"model": {**model, "optimal_instruments": "constant"}}, COLUMNS)
         assert estimates(optimal) == approx(estimates(run({"model": model, **keys}, COLUMNS)))
 
@@ -109,9 +119,12 @@ def moving_average():
     "auxiliary",
     [
         {"dependent": "y", "regressors": "lag(y, 1..2)"},
-        {"loglik": "-log(v) - (y - a - b * lag(y) - c * lag(y, 2))^2 / v", "parameters": {"a": 0, "b": 0, "c": 0, "v": {"start": 1, "lower": 0}}},
+        {
+            "loglik": "-log(v) - (y - a - b * lag(y) - c * lag(y, 2))^2 / v",
+            "parameters": {"a": 0, "b": 0, "c": 0, "v": {"start": 1, "lower": 0}},
+        },
     ],
-)  # fmt: skip
+)
 def test_indirect_inference_recovers_a_moving_average(auxiliary):
     parameters = {"m": 0, "s": {"start": 1, "lower": 0}, "t": {"start": 0, "lower": -1, "upper": 1}}
     model = {
@@ -174,7 +187,8 @@ def test_a_moment_in_no_simulated_variable_is_refused():
     [
         ("normal", (1, 2), 1, 4), ("uniform", (0, 6), 3, 3), ("exponential", (2,), 2, 4),
         ("logistic", (0, 1), 0, np.pi**2 / 3), ("gumbel", (0, 1), np.euler_gamma, np.pi**2 / 6),
-        ("lognormal", (0, 0.5), 1.1331, 0.3647), ("student_t", (8,), 0, 4 / 3), ("chi2", (3,), 3, 6),
+        ("lognormal", (0, 0.5), 1.1331, 0.3647), ("student_t", (8,), 0, 4 / 3),
+        ("chi2", (3,), 3, 6),
         ("gamma", (2,), 2, 2), ("beta", (2, 2), 0.5, 0.05), ("bernoulli", (0.2,), 0.2, 0.16),
         ("poisson", (1.5,), 1.5, 1.5),
     ],
@@ -186,7 +200,7 @@ def test_distributions(name, arguments, mean, variance):
     )
 
 
-def test_a_discount_factor_of_ones_own_equals_the_built_in_one():
+def test_an_own_discount_factor_equals_the_built_in_one():
     spec, columns = case("euler")
     own = with_model(
         spec, discount_factor="beta * growth^(-gamma)", parameters={"beta": 1, "gamma": 0}

@@ -145,7 +145,7 @@ def test_profiles_are_lowest_at_the_estimate():
     result = run({"model": MODELS["custom"], "output": {"plots": "svg"}}, rows())
     j = result["tests"]["j"]["statistic"]
     for profile in result["profiles"]:
-        assert min(profile["values"]) == approx(j) and profile["values"][5] == approx(
+        assert min(profile["values"]) == approx(j) and profile["values"][10] == approx(
             j + 4, rel=0.15
         )
     assert np.min(result["contour"]["values"]) == approx(j)

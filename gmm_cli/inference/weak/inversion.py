@@ -9,11 +9,11 @@ from itertools import pairwise
 import numpy as np
 
 from gmm_cli.core.distributions import chi2_quantile
-from gmm_cli.core.errors import EstimationError
+from gmm_cli.core.errors import EstimationError, listed
 from gmm_cli.core.records import record
 from gmm_cli.core.result import Number
 from gmm_cli.inference.weak.null_moments import Pencil
-from gmm_cli.inference.weak.statistics import Outcome, Tester
+from gmm_cli.inference.weak.statistics import Tester
 
 # The distances that are scanned, in standard errors. Costly models take every third.
 _DISTANCES = np.sinh(np.append(np.linspace(0, 6, 61)[:-1], np.linspace(6, 18, 25))).tolist()
@@ -41,7 +41,7 @@ def invert(tester: Tester, level: float, error: float) -> ConfidenceSet:
     """`error` is the parameter's standard error, which sets the scale of the search."""
     moments = tester.moments
     parameter = moments.model.parameters[int(tester.tested.argmax())]
-    at: Callable[[float], Outcome] = cache(lambda value: tester(np.array([value])))
+    at = cache(lambda value: tester(np.array([value])))
 
     def margin(value: float) -> float:
         return at(value).p_value - (1 - level)
@@ -126,11 +126,16 @@ def _turn(function: Function, low: float, high: float, sign: float) -> float:
 
 
 def _crossing(margin: Function, low: float, high: float, error: float) -> float:
-    is_inside = margin(low) >= 0
-    while high - low > 1e-9 * (error + 1e-3 * abs(low)):
-        middle = (low + high) / 2
+    """By false position, with a halving whenever that is slow."""
+    is_slow = True
+    while (width := high - low) > 1e-9 * (error + 1e-3 * abs(low)):
+        share = margin(low) / (margin(low) - margin(high))
+        middle = low + width * (share if 0 < share < 1 and not is_slow else 0.5)
+        if abs(margin(middle)) < 1e-11:
+            return middle
         # A value that cannot be tested is not rejected.
-        low, high = (middle, high) if (not margin(middle) < 0) == is_inside else (low, middle)
+        low, high = (middle, high) if (margin(middle) < 0) == (margin(low) < 0) else (low, middle)
+        is_slow = high - low > 0.6 * width
     return (low + high) / 2
 
 
@@ -146,7 +151,9 @@ def _scanned(
     """`has_limit` says that the statistic has levelled off at the ends of a whole scan."""
     changes = ((a, b) for a, b in pairwise(grid) if (margin(a) >= 0) != (margin(b) >= 0))
     ends: list[Number] = [_crossing(margin, a, b, error) for a, b in changes]
-    caveats = []
+    caveats, limits = [], []
+    if jumps := [f"{end:.4g}" for end in ends if end is not None and not abs(margin(end)) < 1e-4]:
+        caveats.append(f"The statistic jumps at {listed(jumps)}, so the set is approximate there.")
     for side, last, bound in (("below", grid[0], bounds[0]), ("above", grid[-1], bounds[1])):
         is_at_bound = math.isfinite(bound) and abs(last - bound) <= 2e-6 * abs(centre - bound)
         is_whole = has_limit and abs(last - centre) > 0.9 * error * _DISTANCES[-1]
@@ -156,6 +163,9 @@ def _scanned(
         if is_at_bound and is_inside:
             caveats.append(f"The end {bound:g} is the bound on {name}.")
         elif not (is_at_bound or is_whole):
-            verdict = "is not rejected, so they count as inside" if is_inside else "is rejected"
-            caveats.append(f"Values {side} {last:.4g} were not tested; {last:.4g} {verdict}.")
+            limits.append(f"{side} {last:.4g}")
+    if limits:
+        caveats.append(
+            f"Values {' and '.join(limits)} were not tested, and share the verdict there."
+        )
     return ConfidenceSet([list(pair) for pair in zip(ends[::2], ends[1::2], strict=True)], caveats)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -72,19 +72,26 @@ class Tester:
         return Outcome(ratio, conditional_p_value(ratio, rank, self.df, self._spare), total)
 
     def _restricted(self, values: Array) -> Point:
-        """From the estimate's own ridge, and from the nearest value that has been solved."""
-        key = tuple(values.tolist())
-        if key in self._visited:
-            return self._visited[key]
-        starts: list[Array] = [self._estimate + self.ridge @ (values - self._estimate[self.tested])]
-        if not self.tested.all():
-            solved = (other for other, point in self._visited.items() if point.is_finite)
-            nearest = min(solved, key=lambda other: math.dist(other, key), default=None)
-            starts.append((self._visited[nearest].theta if nearest else self._estimate).copy())
-        for start in starts:
-            start[self.tested] = values
-        objective, bounds = self.moments.objective, self.moments.model.bounds
-        self._visited[key] = minimise_others(objective, starts, ~self.tested, bounds)
+        """The others follow their minimum outwards from the estimate.
+
+        Far from it the objective levels off, and has minima that no consistent estimate is near.
+        """
+        key, centre = tuple(values.tolist()), self._estimate[self.tested]
+        if key not in self._visited:
+            starts: list[Array] = [self._estimate + self.ridge @ (values - centre)]
+            if not self.tested.all():
+                reach = math.dist(key, centre)
+                inner = [
+                    other
+                    for other, point in self._visited.items()
+                    if point.is_finite and math.dist(other, centre) < reach
+                ]
+                nearest = min(inner, key=partial(math.dist, key), default=None)
+                starts.append((self._visited[nearest].theta if nearest else self._estimate).copy())
+            for start in starts:
+                start[self.tested] = values
+            objective, bounds = self.moments.objective, self.moments.model.bounds
+            self._visited[key] = minimise_others(objective, starts, ~self.tested, bounds)
         return self._visited[key]
 
 
