@@ -9,7 +9,7 @@ simulation:
     effect: {distribution: normal, per: entity}
     e: normal
   variables:
-    y: rho * lag(y, 1) + (1 - rho) * effect + e
+    y: rho * lag(y, 1) + effect + e
   truth: {"lag(y,1)": rho}
 model: {template: arellano_bond, dependent: y, regressors: [lag(y, 1)]}
 models:

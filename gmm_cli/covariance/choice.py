@@ -45,7 +45,7 @@ def _check_cluster_count(count: int, notes: Notes) -> None:
 
 
 def _hac(spec: CovarianceSpec) -> MomentCovariance:
-    from gmm_cli.covariance.hac import Hac, PrewhitenedHac
+    from gmm_cli.covariance.hac import Hac, PrewhitenedHac, Rechosen
 
     kernel = spec.kernel or "bartlett"
     if spec.lags is not None:
@@ -54,4 +54,5 @@ def _hac(spec: CovarianceSpec) -> MomentCovariance:
         hac = Hac(spec.center, kernel, spec.bandwidth)
     else:
         hac = Hac(spec.center, kernel, rule=spec.bandwidth or "auto")
-    return PrewhitenedHac(spec.center, hac) if spec.prewhiten else hac
+    whole = PrewhitenedHac(spec.center, hac) if spec.prewhiten else hac
+    return Rechosen(spec.center, whole, whole) if spec.bandwidth == "r_gmm" else whole

@@ -22,7 +22,12 @@ from gmm_cli.models.model import MomentModel
 # Kernels that reach no further are summed chunk by chunk; longer ones see the whole series.
 _CHUNKED_REACH = 128
 _LONG_SERIES = 4096
-_RULE_NAMES = {"auto": "unit-free Andrews", "andrews": "Andrews", "newey_west": "Newey-West"}
+_RULE_NAMES = {
+    "auto": "unit-free Andrews",
+    "andrews": "Andrews",
+    "newey_west": "Newey-West",
+    "r_gmm": "R gmm",
+}
 
 
 class _Stretch(NamedTuple):
@@ -54,6 +59,8 @@ class Hac(SumOfProducts):
             return self
         rule = BandwidthRule(self.rule, KERNELS[self.kernel], model.counts.units, prewhitened)
         basis = model.basis
+        if self.rule == "r_gmm" and model.iv is not None and len(model.moments) > 1:
+            basis = model.to_named[[moment.name != "const" for moment in model.moments]]
 
         def sums(series: Chunk) -> Array:
             return rule.sums(series if basis is None else Chunk(basis @ series.data, series.labels))
@@ -119,6 +126,32 @@ class PrewhitenedHac(MomentCovariance):
         hac = replace(self.hac, center=self.center)
         residuals, recolour = hac.prewhitened(model, theta)
         return symmetric(recolour @ hac.smooth(residuals) @ recolour.T) / model.counts.units
+
+
+@record
+class Rechosen(MomentCovariance):
+    """As in R's gmm, the bandwidth is chosen again wherever S is evaluated."""
+
+    untuned: MomentCovariance = Hac()
+    first: MomentCovariance = Hac()
+    """With the first step's bandwidth, which is the one reported."""
+
+    @property
+    def unstructured(self) -> MomentCovariance:
+        return self.first
+
+    @property
+    def chosen_bandwidth(self) -> float | None:
+        return self.first.chosen_bandwidth
+
+    def describe(self, model: MomentModel) -> str:
+        return f"{self.first.describe(model)}, and chosen again at each later step"
+
+    def tuned(self, model: MomentModel, theta: Array) -> "Rechosen":
+        return replace(self, first=self.first.tuned(model, theta))
+
+    def matrix(self, model: MomentModel, theta: Array) -> Array:
+        return self.untuned.tuned(model, theta).matrix(model, theta)
 
 
 def _whole_series(model: MomentModel, theta: Array, series: Series, purpose: str) -> Chunk:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from gmm_cli.core.errors import DataError, Fault, Key
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.engine import Engine, Wanted
-from gmm_cli.data.sample import Sample
+from gmm_cli.data.sample import Sample, require_columns
 from gmm_cli.data.scope import Scope
 from gmm_cli.data.selection import REASON_LAGS, Screen
 from gmm_cli.expr.terms import Term
@@ -50,6 +50,10 @@ class Dataset:
         needed = [*required, *self._required, *weights, *self._clusters]
         used = [*needed, *optional, *([self._where] if self._where else [])]
         loaded = self.engine.load(self._wanted(used), self.notes)
+        if loaded.frames.in_memory:
+            # Every step of an expression is kept, and every term is copied into the model.
+            steps = sum(bool(node.args) for node in walk(term.node for term in used))
+            require_columns(steps + len(used), loaded.n_read)
         screen = Screen(self._where, needed, self._weights)
         selections = loaded.frames.flat_map(lambda frame: [screen.apply(frame)])
         n_obs, *counts = selections.fold(lambda selection: selection.counts).tolist()

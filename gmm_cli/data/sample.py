@@ -92,11 +92,7 @@ class Sample:
     def chunks(self, terms: Sequence[Term], whole: bool = False) -> Parts[Chunk]:
         """The sample with a data row per term. `whole` keeps each frame in one piece."""
         if self.selections.in_memory:
-            require_memory(
-                2 * self.n_obs * len(terms),
-                f"A model with {len(terms):,} columns and {self.n_obs:,} rows",
-                "Use 'absorb' in place of factor(), or set data.engine to dask.",
-            )
+            require_columns(2 * len(terms), self.n_obs)
         labeller = self.labeller()
 
         def cut(selection: Selection) -> Iterator[Chunk]:
@@ -145,6 +141,11 @@ class Sample:
             )
             for level in levels[1:]
         ]
+
+
+def require_columns(count: int, rows: int) -> None:
+    fix = "Use fewer terms, or 'absorb' in place of factor(), or set data.engine to dask."
+    require_memory(count * rows, f"This model, on {rows:,} rows,", fix)
 
 
 def level_codes(selection: Selection, factor: Term, levels: NDArray[Any]) -> Ints:

@@ -54,7 +54,31 @@ def with_sets(spec: Spec, names: Sequence[str], context: Context, notes: Notes) 
     shared: dict[Key, Sequence[str]] = {
         ("selection", "sets", name): own.instruments for name, own in sets.items()
     }
-    return prepare(candidate, context, notes, shared)
+    try:
+        return prepare(candidate, context, notes, shared)
+    except SpecError as error:
+        # An added instrument has no line in the model, and is met twice.
+        own = spec.model_dump()
+        faults = {
+            f.cause: f if _has(own, f.key) else replace(f, key=("selection", "sets"))
+            for f in reversed(error.faults)
+        }
+        raise SpecError.of(list(faults.values())[::-1]) from None
+
+
+def _has(tree: Any, key: Key) -> bool:
+    """Whether every index in the key lies within its list."""
+    for part in key:
+        if isinstance(tree, list) and isinstance(part, int) and part >= len(tree):
+            return False
+        tree = (
+            tree.get(part)
+            if isinstance(tree, dict)
+            else tree[part]
+            if isinstance(tree, list)
+            else None
+        )
+    return True
 
 
 def _add(model: dict[str, Any], added: InstrumentSet, key: Key) -> None:

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from gmm_cli.spec.base import Option, Section, Terms, Text
 
 KernelName = Literal["bartlett", "parzen", "quadratic_spectral", "truncated", "tukey_hanning"]
-BandwidthRule = Literal["auto", "andrews", "newey_west"]
+BandwidthRule = Literal["auto", "andrews", "newey_west", "r_gmm"]
 Form = Literal["sandwich", "efficient", "updated", "windmeijer", "misspecification"]
 _HAC_KEYS = ("kernel", "bandwidth", "lags", "prewhiten")
 

@@ -143,8 +143,9 @@ def _r_gmm(spec: Spec) -> Imitation:
         settings |= {"covariance.kernel": "quadratic_spectral", "covariance.prewhiten": True}
     differences = [] if is_formula else ["where its optimiser stops short of the minimum"]
     if kind == "hac" and covariance.lags is None and not isinstance(covariance.bandwidth, float):
-        settings["covariance.bandwidth"] = "andrews"
-        differences.append("its bandwidth, which skips the intercept and is chosen at each step")
+        settings["covariance.bandwidth"] = "r_gmm"
+        if scheme == "cue":
+            differences.append("the estimate at which it chooses its bandwidth")
     if scheme != "one_step":
         settings["covariance.form"] = "updated"
     if not is_formula:

@@ -141,3 +141,11 @@ def test_misspecification_is_the_infinitesimal_jackknife(template, weighting, co
     columns = {name: values[kept] for name, values in columns.items()}
     result = run({**spec, "covariance": {**covariance, "form": "misspecification"}}, columns)
     assert standard_errors(result) == approx(jackknife_errors(spec, columns, block), rel=2e-3)
+
+
+def test_workers_that_are_spawned_get_all_they_need(monkeypatch):
+    """As on macOS and Windows."""
+    monkeypatch.setattr("gmm_cli.core.processes.FORKS", False)
+    weighting = {"initial": "hansen_jagannathan"}
+    spec, columns = case("euler", weighting=weighting, bootstrap=39, derived={"rate": "1 / beta"})
+    assert run(spec, columns, workers=Processes(2, at_once=True)) == run(spec, columns)

@@ -56,6 +56,12 @@ LINEARMODELS = {
 }
 # R gmm 1.9.1: gmm(lw ~ educ + exper, ~ exper + motheduc + fatheduc, ...).
 R_GMM = {
+    "defaults": ([], (0.0686157979, 0.03706474381, 0.3822833659)),
+    'type = "iterative"': (["weighting=iterated"], (0.0686454793, 0.0370643264, 0.3827876404)),
+    'wmatrix = "ident"': (
+        ["weighting={scheme: 2sls, initial: identity}"],
+        (0.1369908852, 0.1158637349),
+    ),
     'vcov = "MDS"': (["covariance=robust"], (0.06549636485, 0.03345028772, 0.4477083332)),
     'vcov = "iid"': (["covariance=iid"], (0.06638925475, 0.03114213107, 0.3838515065)),
     'kernel = "Bartlett", bw = 4': (
