@@ -27,11 +27,22 @@ def inverse_root(matrix: Array, singular: float = SINGULAR) -> Array | None:
     """M with M'M the inverse of `matrix`; None unless positive definite."""
     scaled, scale = correlation(matrix)
     try:
-        root = np.linalg.inv(np.linalg.cholesky(scaled))
+        root = _lower_inverse(np.linalg.cholesky(scaled))
     except np.linalg.LinAlgError:
         return None
     # The squared norm is the trace of the inverse, close to one over the least eigenvalue.
     return root / scale if np.vdot(root, root) * singular < 1 else None
+
+
+def _lower_inverse(lower: Array) -> Array:
+    """By halves, since numpy's inverse does not know that a matrix is triangular."""
+    if len(lower) <= 128:
+        return np.linalg.inv(lower)
+    half, inverse = len(lower) // 2, np.zeros(lower.shape)
+    first = inverse[:half, :half] = _lower_inverse(lower[:half, :half])
+    second = inverse[half:, half:] = _lower_inverse(lower[half:, half:])
+    inverse[half:, :half] = -second @ lower[half:, :half] @ first
+    return inverse
 
 
 def pseudo_inverse_root(matrix: Array, cutoff: float = 1e-11) -> Array:

@@ -11,33 +11,47 @@ from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
 Sums = tuple[Ints, Array]
-"""Distinct cluster codes, and a column of sums for each."""
+"""Cluster codes, and a column of values for each."""
 
 
-def cluster_sums(codes: Ints, values: Array) -> Sums:
+def _summed(pieces: Sequence[Sums]) -> Sums:
+    """With each code once, in order."""
+    codes = np.concatenate([own for own, _ in pieces])
     if np.all(codes[1:] >= codes[:-1]):
         starts = np.flatnonzero(np.diff(codes, prepend=-1))
-        return codes[starts], np.add.reduceat(values, starts, axis=1)
+        return codes[starts], np.add.reduceat(np.hstack([v for _, v in pieces]), starts, axis=1)
     if codes.max() < 4 * len(codes):
         present = np.bincount(codes) > 0
         distinct, index = np.flatnonzero(present), (np.cumsum(present) - 1)[codes]
     else:
         distinct, index = np.unique(codes, return_inverse=True)
-    return distinct, np.array([np.bincount(index, row, len(distinct)) for row in values])
-
-
-def _combined(pieces: Sequence[Sums]) -> Sums:
-    if len(pieces) == 1:
-        return pieces[0]
-    codes, sums = zip(*pieces, strict=True)
-    return cluster_sums(np.concatenate(codes), np.concatenate(sums, axis=1))
+    places = np.split(index, np.cumsum([len(own) for own, _ in pieces[:-1]], dtype=int))
+    sums = np.zeros((len(pieces[0][1]), len(distinct)))
+    for row, totals in enumerate(sums):
+        for place, (_, values) in zip(places, pieces, strict=True):
+            np.add.at(totals, place, values[row])
+    return distinct, sums
 
 
 def _merge(left: list[Sums], right: list[Sums]) -> list[Sums]:
     """Combine only once the later pieces outweigh the first, so that the work stays linear."""
     pieces = left + right
     later = sum(len(codes) for codes, _ in pieces[1:])
-    return [_combined(pieces)] if later > 2 * len(pieces[0][0]) else pieces
+    return [_summed(pieces)] if later > 2 * len(pieces[0][0]) else pieces
+
+
+def sums_by_way(model: MomentModel, theta: Array, series: Series) -> list[Sums]:
+    """For each way of clustering, and then for the intersection of two."""
+
+    def step(units: Contributions) -> list[list[Sums]]:
+        assert units.labels.clusters is not None
+        ways, values = list(units.labels.clusters.astype(np.int64)), series(units)
+        if len(ways) == 2:
+            ways.append(ways[0] << 31 | ways[1])
+        return [[(codes, values)] for codes in ways]
+
+    ways = model.fold(theta, step, lambda left, right: list(map(_merge, left, right)))
+    return list(map(_summed, ways))
 
 
 @record
@@ -50,13 +64,5 @@ class Clustered(SumOfProducts):
         return f"clustered by {' and '.join(self.columns)} ({count})"
 
     def total(self, model: MomentModel, theta: Array, series: Series, split: int | None) -> Array:
-        def step(units: Contributions) -> list[list[Sums]]:
-            assert units.labels.clusters is not None
-            ways, values = list(units.labels.clusters.astype(np.int64)), series(units)
-            if len(ways) == 2:
-                ways.append(ways[0] << 31 | ways[1])
-            return [[cluster_sums(codes, values)] for codes in ways]
-
-        ways = model.fold(theta, step, lambda left, right: list(map(_merge, left, right)))
-        totals = [product(_combined(pieces)[1], split) for pieces in ways]
+        totals = [product(sums, split) for _, sums in sums_by_way(model, theta, series)]
         return totals[0] if len(totals) == 1 else totals[0] + totals[1] - totals[2]

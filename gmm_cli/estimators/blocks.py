@@ -8,7 +8,7 @@ from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import SpecError
 from gmm_cli.core.parts import LocalParts, Parts
 from gmm_cli.covariance.base import Series
-from gmm_cli.covariance.cluster import Clustered, Sums, cluster_sums
+from gmm_cli.covariance.cluster import Clustered, Sums, sums_by_way
 from gmm_cli.covariance.robust import Robust
 from gmm_cli.data.chunk import Chunk
 from gmm_cli.estimators.fit import Method
@@ -33,14 +33,7 @@ def is_clustered(method: Method) -> bool:
 
 
 def by_cluster(model: MomentModel, theta: Array, series: Series) -> Sums:
-    def step(units: Contributions) -> Sums:
-        assert units.labels.clusters is not None
-        return cluster_sums(units.labels.clusters[0], series(units))
-
-    def merge(left: Sums, right: Sums) -> Sums:
-        return cluster_sums(np.concatenate([left[0], right[0]]), np.hstack([left[1], right[1]]))
-
-    return model.fold(theta, step, merge)
+    return sums_by_way(model, theta, series)[0]
 
 
 def block_moments(model: MomentModel, theta: Array, clustered: bool) -> Parts[Array]:

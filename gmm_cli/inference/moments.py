@@ -15,9 +15,10 @@ def moment_table(fit: Fit) -> dict[str, MomentSummary]:
     basis, s = model.to_named, step.weight.inverts
     if s is None or not step.weight.is_efficient:
         s = fit.s
-    left = basis - basis @ step.jacobian @ step.influence
-    variances = np.einsum("ij,ij->i", left @ s, left)
-    is_free = variances > 1e-12 * np.einsum("ij,ij->i", basis @ s, basis)
+    slopes, spread = basis @ step.jacobian, s if model.basis is None else basis @ s
+    left = basis - slopes @ step.influence
+    variances = np.einsum("ij,ij->i", spread - slopes @ (step.influence @ s), left)
+    is_free = variances > 1e-12 * np.einsum("ij,ij->i", spread, basis)
     is_free &= len(model.moments) > len(fit.theta)
     errors = np.sqrt(np.where(is_free, variances, np.nan) / model.counts.units)
     means = basis @ step.mean

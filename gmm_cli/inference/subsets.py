@@ -45,7 +45,7 @@ def _split(fit: Fit, step: Step, suspect: Sequence[int]) -> _Split:
         frame = np.linalg.qr((rows * scale).T, mode="complete")[0]
         shifts = frame[:, count:] * scale[:, None]
         rows = rows if step.weight.adjustment else frame[:, :count].T / scale
-    block = rows @ s @ rows.T
+    block = s[np.ix_(kept, kept)] if model.basis is None else rows @ s @ rows.T
     root = None if step.weight.adjustment else inverse_root(block)
     trusted = Weight((pseudo_inverse_root(block) if root is None else root) @ rows)
     if (df := step.weight.rank - trusted.rank) < 1:

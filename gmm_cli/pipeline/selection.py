@@ -69,15 +69,12 @@ def with_sets(spec: Spec, names: Sequence[str], context: Context, notes: Notes) 
 def _has(tree: Any, key: Key) -> bool:
     """Whether every index in the key lies within its list."""
     for part in key:
-        if isinstance(tree, list) and isinstance(part, int) and part >= len(tree):
-            return False
-        tree = (
-            tree.get(part)
-            if isinstance(tree, dict)
-            else tree[part]
-            if isinstance(tree, list)
-            else None
-        )
+        if isinstance(tree, list) and isinstance(part, int):
+            if part >= len(tree):
+                return False
+            tree = tree[part]
+        elif isinstance(tree, dict):
+            tree = tree.get(part)
     return True
 
 

@@ -107,10 +107,12 @@ def test_burnside_and_eichenbaums_table():
 def test_altonji_and_segals_bias():
     bias = {
         name: measure(cell, "bias")
-        for name, cell in experiment("altonji_segal", 150, "simulation.sizes=50", only="_5").items()
+        for name, cell in experiment("altonji_segal", 150, "simulation.sizes=50").items()
     }
-    assert bias["student_5-weighting=efficient"] < bias["normal_5-weighting=efficient"] < -0.03
-    assert abs(bias["normal_5-weighting=identity"]) < 0.02
+    heavy, many, few = (
+        bias[f"{name}-weighting=efficient"] for name in ("student_10", "normal_10", "normal_2")
+    )
+    assert heavy < many < few < 0 and abs(bias["normal_10-weighting=identity"]) < 0.02
 
 
 def test_the_bias_from_many_instruments():
