@@ -134,7 +134,7 @@ def main() -> int:
     parts = {part.__name__: part for part in (peers, batch, scaling, others)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=9)
     parser.add_argument("--folder", type=Path, help="keeps the generated data for the next run")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
