@@ -50,6 +50,9 @@ def main() -> NoReturn:
     except _Terminated:
         code = 128 + signal.SIGTERM
     if "--allow-python" in sys.argv or any(name in sys.modules for name in NEED_TEARDOWN):
+        # Nothing is left to unwind, and an exception in an exit handler would print its traceback.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_DFL)
         sys.exit(code)
     # All output is flushed by now, and taking the modules apart costs a tenth of a small run.
     os._exit(code)

@@ -186,6 +186,25 @@ def test_a_local_cluster_starts_by_itself(gmm):
     assert_same(json.loads(out), whole, 1e-9)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="Needs process groups and signals.")
+def test_ctrl_c_is_left_to_the_process_that_started_the_cluster():
+    script = """
+import os, signal
+from gmm_cli.core.cluster.connection import connect
+signal.signal(signal.SIGINT, signal.default_int_handler)
+client = connect(None, 1)
+workers = client.run(os.getpid)
+try:
+    os.killpg(0, signal.SIGINT)
+    signal.pause()
+except KeyboardInterrupt:
+    print(client.run(os.getpid) == workers)
+"""
+    options = {"capture_output": True, "text": True, "start_new_session": True, "timeout": 120}
+    ran = subprocess.run([sys.executable, "-c", script], check=True, **options)
+    assert (ran.stdout, ran.stderr) == ("True\n", "")
+
+
 def test_a_worker_may_be_killed_mid_run(gmm, cluster):
     whole = gmm([CASES["cue"]], remote=False)[1][0]
     with Client(cluster) as client:

@@ -3,6 +3,10 @@
 import atexit
 import logging
 import re
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
@@ -42,7 +46,7 @@ def connect(address: str | None, jobs: int) -> Any:
     # Failures are reported once, in gmm's words.
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     if address is None:
-        with dask.config.set({"logging.distributed": "critical"}):
+        with dask.config.set({"logging.distributed": "critical"}), _ignoring_ctrl_c():
             cluster = LocalCluster(
                 n_workers=jobs,
                 threads_per_worker=1,
@@ -62,6 +66,19 @@ def connect(address: str | None, jobs: int) -> Any:
         _check_versions(client)
     atexit.register(client.close)
     return client
+
+
+@contextmanager
+def _ignoring_ctrl_c() -> Iterator[None]:
+    """Workers started meanwhile ignore it for good: this process answers it, and ends them."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _check_versions(client: Any) -> None:
