@@ -5,6 +5,10 @@ from dataclasses import dataclass, field
 from gmm_cli.core.distributions import chi2_sf, critical_value, two_sided_p
 from gmm_cli.core.result import Detail, Estimate, Number, TestResult
 
+UNASKED_TESTS = ("j", "sargan", "ar1", "ar2", "cragg_donald", "kleibergen_paap", "effective_f")
+RULE_OF_THUMB = 10
+"""An F statistic below this is a sign of weak identification."""
+
 
 @dataclass
 class Findings:

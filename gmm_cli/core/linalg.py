@@ -58,6 +58,11 @@ def triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
+def joined_triangle(upper: Array, lower: Array) -> Array:
+    """The R of two sets of rows together, from the R of each."""
+    return triangle(np.vstack([upper, lower]))
+
+
 def left_inverse(matrix: Array) -> Array:
     """(A'A)⁻¹A' for A of full column rank, by QR. Large rows go first, which keeps QR stable."""
     scale = nonzero(np.linalg.norm(matrix, axis=0))

@@ -9,7 +9,7 @@ from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.notes import Notes
 from gmm_cli.estimators.fit import Estimate, Method
 from gmm_cli.estimators.identification import check_rank
-from gmm_cli.estimators.newton import Objective, Point, minimise
+from gmm_cli.estimators.newton import Minimum, Objective, Point, minimise
 from gmm_cli.estimators.step import not_converged, step_at
 from gmm_cli.estimators.steps import is_settled, two_step, weight_at
 from gmm_cli.estimators.weights import Weight
@@ -56,7 +56,7 @@ def cue(model: MomentModel, method: Method, notes: Notes) -> Estimate:
     estimate = two_step(model, method, notes)
     if is_settled(model, estimate.last):
         return estimate
-    method, n = estimate.method, model.counts.units
+    method = estimate.method
     found = minimise(
         cue_objective(model, method),
         estimate.last.theta,
@@ -64,13 +64,15 @@ def cue(model: MomentModel, method: Method, notes: Notes) -> Estimate:
         method.optimizer.max_iterations,
         tolerance=1e-16,
     )
-    theta = found.point.theta
-    step = step_at(model, theta, weight_at(model, method, theta))
+    return moved_to(model, estimate, found)
+
+
+def moved_to(model: MomentModel, start: Estimate, found: Minimum) -> Estimate:
+    """The estimate at the end of a search from the two-step `start`, once it is verified."""
+    theta, n = found.point.theta, model.counts.units
+    step = step_at(model, theta, weight_at(model, start.method, theta))
     check_rank(model, theta, step.jacobian, step.weight)
-    # Far out, the objective levels off and its own standard errors explode. The two-step ones
-    # do not, so a search that ran away is not mistaken for one that arrived.
-    errors = np.minimum(*(np.linalg.norm(s.bread_root, axis=1) for s in (step, estimate.last)))
-    has_run_away = np.any(np.abs(theta - estimate.last.theta) > 1e6 * errors / np.sqrt(n))
-    if has_run_away or not found.is_within(errors / np.sqrt(n)):
+    # Where a search has run away its own standard errors explode. The two-step ones do not.
+    if not found.has_arrived(start.last.theta, np.minimum(step.errors(n), start.last.errors(n))):
         raise not_converged(model, found)
-    return replace(estimate, last=step, iterations=estimate.iterations + found.iterations)
+    return replace(start, last=step, iterations=start.iterations + found.iterations)

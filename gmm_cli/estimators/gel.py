@@ -17,13 +17,13 @@ from gmm_cli.estimators.blocks import (
     is_clustered,
     require_independent_blocks,
 )
-from gmm_cli.estimators.cue import cue
+from gmm_cli.estimators.cue import cue, moved_to
 from gmm_cli.estimators.fit import Estimate, Method
 from gmm_cli.estimators.gel_dual import Carrier, Dual, exponential, logarithmic, maximise
-from gmm_cli.estimators.identification import check_rank, show_values
+from gmm_cli.estimators.identification import show_values
 from gmm_cli.estimators.newton import Point, minimise
-from gmm_cli.estimators.step import not_converged, step_at
-from gmm_cli.estimators.steps import is_settled, two_step, weight_at
+from gmm_cli.estimators.step import not_converged
+from gmm_cli.estimators.steps import is_settled, two_step
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
@@ -53,7 +53,7 @@ class Profile:
 
     def __init__(self, model: MomentModel, method: Method, carrier: Carrier) -> None:
         self.model, self.carrier, self.is_clustered = model, carrier, is_clustered(method)
-        self.count = model.counts.clusters or model.counts.units
+        self.count = model.counts.blocks
         self._multipliers: Array = np.zeros(len(model.moments))
 
     def dual(self, theta: Array) -> Dual | None:
@@ -113,15 +113,7 @@ def _estimate(profile: Profile, method: Method, notes: Notes) -> Estimate:
     dual = profile.dual(theta)
     if dual is None:
         raise not_converged(model, found)
-    step = step_at(model, theta, weight_at(model, start.method, theta))
-    check_rank(model, theta, step.jacobian, step.weight)
-    # Far out, the ratio levels off; the two-step standard errors tell that from a minimum.
-    errors = np.minimum(*(np.linalg.norm(s.bread_root, axis=1) for s in (step, start.last)))
-    errors /= np.sqrt(model.counts.units)
-    if np.any(np.abs(theta - start.last.theta) > 1e6 * errors) or not found.is_within(errors):
-        raise not_converged(model, found)
-    estimate = replace(start, last=step, iterations=start.iterations + found.iterations)
-    estimate = _described(profile, estimate, dual.multipliers)
+    estimate = _described(profile, moved_to(model, start, found), dual.multipliers)
     if df := len(model.moments) - len(theta):
         label = "Likelihood ratio (overidentification)"
         estimate.findings.tests["lr"] = chi2_test(label, 2 * dual.value, df)
@@ -156,7 +148,7 @@ def _summary(profile: Profile, theta: Array, multipliers: Array) -> Detail:
 
     pieces = np.array(block_moments(profile.model, theta, profile.is_clustered).fold(step))
     total, squares = pieces[:, 2:].sum(axis=0)
-    kind = "clusters" if profile.model.counts.clusters else "rows"
+    kind = profile.model.counts.kind_of_block
     return {
         "title": "Implied probabilities",
         "rows": {

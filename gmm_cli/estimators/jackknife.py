@@ -102,11 +102,9 @@ def _solve(sums: Jackknife, method: Method) -> Step:
         return Point(theta, at.value, 2 * at.score @ back, curvature, at.own + abs(at.value))
 
     found = minimise(objective, start.theta, model.bounds, method.optimizer.max_iterations)
-    errors = _rough_errors(sums, pairs.own)
-    theta = found.point.theta
-    if np.any(np.abs(theta - start.theta) > 1e6 * errors) or not found.is_within(errors):
+    if not found.has_arrived(start.theta, _rough_errors(sums, pairs.own)):
         raise not_converged(model, found)
-    return step_at(model, theta, start.weight)
+    return step_at(model, found.point.theta, start.weight)
 
 
 def _rough_errors(sums: Jackknife, own: float) -> Array:
@@ -141,7 +139,7 @@ def _overidentification(sums: Jackknife, method: Method, last: Step) -> TestResu
         except EstimationError as error:
             return unavailable(label, error.faults[0].cause)
     count, squares = len(model.moments), sums.squares(last.theta)
-    if count >= (model.counts.clusters or model.counts.units) or not squares > 0:
+    if count >= model.counts.blocks or not squares > 0:
         return unavailable(label, "S has too low a rank for the statistic to tell anything.")
     statistic = sums.pairs(last.theta).value / np.sqrt(squares / count) + count
     note = "" if method.weighting.variant == "gmm" else "From the efficient step that would follow."

@@ -10,7 +10,7 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.findings import Findings, chi2_test
-from gmm_cli.core.linalg import symmetric, triangle
+from gmm_cli.core.linalg import joined_triangle, symmetric, triangle
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.records import record
 from gmm_cli.estimators.fit import Estimate, Method
@@ -57,7 +57,7 @@ class Projection:
     @classmethod
     def of(cls, model: MomentModel, origin: Array) -> "Projection":
         count = len(model.moments)
-        factor = model.fold(origin, _factor, lambda a, b: triangle(np.vstack([a, b])))
+        factor = model.fold(origin, _factor, joined_triangle)
         factor /= np.sqrt(model.counts.units)
         instruments = factor[:count, :count]
         if model.offset is not None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, SpecError
-from gmm_cli.core.linalg import triangle
+from gmm_cli.core.linalg import joined_triangle, triangle
 from gmm_cli.core.records import record
 from gmm_cli.covariance.base import Series, SumOfProducts
 from gmm_cli.estimators.blocks import by_cluster, is_clustered, require_independent_blocks
@@ -28,7 +28,7 @@ _KEY = ("covariance", "form")
 
 def check_misspecification(model: MomentModel, method: Method) -> None:
     scheme, covariance = method.weighting.scheme, method.covariance
-    is_stepped = scheme in ("one_step", "two_step", "iterated", "cue")  # others refuse the form
+    is_stepped = method.weighting.is_stepped  # others refuse the form
     if len(model.moments) == len(model.parameters) or not is_stepped:
         return
     cause, fix = "", ""
@@ -174,9 +174,7 @@ def _slope(
     """Central differences along axes on which the estimates are uncorrelated, and those axes."""
     influence = step.influence
     factor = model.fold(
-        step.theta,
-        lambda units: triangle((influence @ units.values()).T),
-        lambda a, b: triangle(np.vstack([a, b])),
+        step.theta, lambda units: triangle((influence @ units.values()).T), joined_triangle
     )
     axes = 1e-3 * factor.T / model.counts.units
     columns = [function(step.theta + axis) - function(step.theta - axis) for axis in axes.T]

@@ -57,6 +57,11 @@ class Minimum:
         rounding = 1e-9 * np.abs(self.point.theta * scale).max(initial=0) / scale
         return bool(np.all(np.abs(self.remaining) <= 1e-4 * standard_errors + rounding))
 
+    def has_arrived(self, start: Array, standard_errors: Array) -> bool:
+        """Far out an objective levels off, which the gradient cannot tell from a minimum."""
+        has_run_away = np.any(np.abs(self.point.theta - start) > 1e6 * standard_errors)
+        return not has_run_away and self.is_within(standard_errors)
+
 
 class _Quadratic:
     """The local model of the objective in the parameters that no bound holds."""

@@ -37,6 +37,10 @@ class Step:
         """B with BB' = (G'WG)⁻¹."""
         return left_inverse(self.weight.root @ self.jacobian)
 
+    def errors(self, n: int) -> Array:
+        """The standard errors from n units, if the weight is efficient."""
+        return np.linalg.norm(self.bread_root, axis=1) / np.sqrt(n)
+
     @cached_property
     def influence(self) -> Array:
         """(G'WG)⁻¹G'W: the estimate falls by this times a rise in ḡ."""

@@ -77,7 +77,7 @@ def iterated(model: MomentModel, method: Method, notes: Notes) -> Estimate:
     while estimate.iterations < method.weighting.max_iterations:
         before, last_change = estimate.last.theta, change
         estimate = _next_step(model, estimate, notes)
-        errors = np.linalg.norm(estimate.last.bread_root, axis=1) / np.sqrt(model.counts.units)
+        errors = estimate.last.errors(model.counts.units)
         change = float(np.max(np.abs(estimate.last.theta - before) / nonzero(errors)))
         if change <= method.weighting.tolerance or last_change <= change <= _ROUNDING_CHANGE:
             return estimate

@@ -62,7 +62,7 @@ def efficient_weight(model: MomentModel, s: Array, singular: str = "error") -> W
             "The moments are too large for their covariance to be computed.",
             "Rescale the data, or bound the parameters.",
         )
-    count, units = len(s), _independent_units(model)
+    count, units = len(s), model.counts.blocks
     root = None if _is_degenerate(model, s) else inverse_root(s)
     if singular == "shrink" and (
         root is None or units < 2 * count or inverse_root(s, _NEAR_SINGULAR) is None
@@ -79,10 +79,6 @@ def efficient_weight(model: MomentModel, s: Array, singular: str = "error") -> W
 
 def _named(model: MomentModel, s: Array) -> Array:
     return s if model.basis is None else model.basis @ s @ model.basis.T
-
-
-def _independent_units(model: MomentModel) -> int:
-    return model.counts.clusters or model.counts.units
 
 
 def _is_degenerate(model: MomentModel, s: Array) -> bool:
@@ -108,8 +104,8 @@ def _shrunk_weight(model: MomentModel, s: Array, n: int) -> Weight:
 
 def singular_error(model: MomentModel, s: Array) -> EstimationError:
     """Why S cannot be inverted, with the counts behind it."""
-    count, units = len(s), _independent_units(model)
-    kind = "clusters" if model.counts.clusters else "rows"
+    count, units = len(s), model.counts.blocks
+    kind = model.counts.kind_of_block
     fix = f"{model.singular_fix}, or set weighting.scheme to one_step or weighting.singular."
     values, vectors = np.linalg.eigh(correlation(_named(model, s))[0])
     if values[0] < -1e-8:

@@ -2,17 +2,15 @@
 
 from collections.abc import Collection, Sequence
 
-from gmm_cli.expr.tree import ONE, Node, call, lag, substitute, walk
+from gmm_cli.expr.tree import ONE, Node, call, holding, lag, substitute, walk
 
 
 def data_parts(roots: Sequence[Node], parameters: Collection[Node]) -> list[Node]:
     """The largest subtrees that hold a column but no parameter."""
-    moving = set(parameters)
+    moving = holding(roots, set(parameters))
     data: set[Node] = set()
     for node in walk(roots):
-        if any(arg in moving for arg in node.args):
-            moving.add(node)
-        elif node not in moving and (node.op in ("name", "text", "lag") or data & set(node.args)):
+        if node not in moving and (node.op in ("name", "text", "lag") or data & set(node.args)):
             data.add(node)
     return [node for node in walk(roots, lambda node: node in moving) if node in data]
 
@@ -23,14 +21,13 @@ def separate(root: Node, parameters: Collection[Node]) -> Node:
     A lag moves inside, onto the data. In the branch of a `where` that a row does not take, its
     data are blanked, so that a value which is missing there does not cost the row.
     """
-    moving = set(parameters)
+    moving = holding([root], set(parameters))
     new: dict[Node, Node] = {}
     for node in walk([root]):
         args = [new[arg] for arg in node.args]
         if not any(arg in moving for arg in node.args):
             new[node] = node
             continue
-        moving.add(node)
         if node.op == "lag":
             parts = data_parts(args, parameters)
             new[node] = substitute(args[0], {part: lag(part, node.value) for part in parts})

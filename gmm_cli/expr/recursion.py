@@ -7,28 +7,28 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.expr.program import Program
-from gmm_cli.expr.tree import Node, lag, substitute, walk
+from gmm_cli.expr.tree import Node, holding, lag, substitute, walk
 
 
 def lags_inside(root: Node, series: Collection[Node], constants: Collection[Node] = ()) -> Node:
     """Move lags onto the `series`, and onto the largest parts without a series or a constant."""
     special = {*series, *constants}
+    inner = holding([root], special)
     new: dict[Node, Node] = {}
     for node in walk([root]):
-        if not any(arg in special for arg in node.args):
+        if not any(arg in inner for arg in node.args):
             new[node] = node
             continue
-        special.add(node)
         args = tuple(new[arg] for arg in node.args)
         if node.op == "lag":
-            new[node] = _shifted(args[0], node.value, {*series, *constants}, constants)
+            new[node] = _shifted(args[0], node.value, special, constants)
         else:
             new[node] = Node(node.op, args, node.value)
     return new[root]
 
 
 def _shifted(root: Node, periods: int, special: set[Node], constants: Collection[Node]) -> Node:
-    inner = _holding(root, special)
+    inner = holding([root], special)
     moved = {}
     for node in walk([root], lambda node: node in inner and node.op != "lag"):
         if node.op == "lag":
@@ -36,15 +36,6 @@ def _shifted(root: Node, periods: int, special: set[Node], constants: Collection
         elif node.op != "number" and node not in constants and not (node.args and node in inner):
             moved[node] = lag(node, periods)
     return substitute(root, moved)
-
-
-def _holding(root: Node, wanted: Collection[Node]) -> set[Node]:
-    """The nodes of a tree that are, or contain, one of `wanted`."""
-    found: set[Node] = set()
-    for node in walk([root]):
-        if node in wanted or any(arg in found for arg in node.args):
-            found.add(node)
-    return found
 
 
 class _Whole:
@@ -79,7 +70,7 @@ class _Loop:
         for series, node in definitions.items():
             past = {n: n for n in walk([node]) if n.op == "lag"}
             written[series] = substitute(node, written | past)
-        inner = set().union(*(_holding(node, definitions) for node in written.values()))
+        inner = holding(written.values(), definitions)
         nodes = walk(written.values(), lambda node: node in inner and node.op != "lag")
         outer = [node for node in nodes if node not in inner and node.op != "number"]
         lags = [node for node in nodes if node in inner and node.op == "lag"]

@@ -1,6 +1,6 @@
 """Expression trees. Equal trees are one object, so shared parts are computed once."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from threading import Lock
 from typing import Any, ClassVar
 from weakref import WeakValueDictionary
@@ -69,6 +69,15 @@ def walk(roots: Iterable[Node], into: Callable[[Node], bool] = lambda _: True) -
 
 def names_in(*roots: Node) -> list[str]:
     return [node.value for node in walk(roots) if node.op == "name"]
+
+
+def holding(roots: Iterable[Node], wanted: Collection[Node]) -> set[Node]:
+    """The nodes of the trees that are, or contain, one of `wanted`."""
+    found: set[Node] = set()
+    for node in walk(roots):
+        if node in wanted or any(arg in found for arg in node.args):
+            found.add(node)
+    return found
 
 
 def rewrite(root: Node, rule: Callable[[Node], Node]) -> Node:

@@ -26,7 +26,7 @@ def step_note(fit: Fit) -> str:
 def check_efficient(model: MomentModel, weight: Weight) -> None:
     if not weight.is_efficient:
         raise EstimationError("With a shrunk weight the statistic is not χ².")
-    if weight.rank >= (model.counts.clusters or model.counts.units):
+    if weight.rank >= model.counts.blocks:
         raise EstimationError("S has too low a rank for the statistic to tell anything.")
 
 

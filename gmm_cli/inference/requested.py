@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from gmm_cli.core.errors import SpecError
+from gmm_cli.core.findings import UNASKED_TESTS
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
@@ -12,10 +13,8 @@ from gmm_cli.spec.root import Spec
 from gmm_cli.spec.tests import JTest, RestrictionTest
 from gmm_cli.spec.weak import WeakTest
 
-_UNASKED = ("j", "sargan", "ar1", "ar2", "cragg_donald", "kleibergen_paap", "effective_f")
 
-
-def check_name(name: str, taken: Collection[str] = _UNASKED) -> None:
+def check_name(name: str, taken: Collection[str] = UNASKED_TESTS) -> None:
     if name in taken:
         cause = f"'{name}' is the name of a test that comes unasked."
         raise SpecError(cause, "Give yours another name.", ("tests", name))

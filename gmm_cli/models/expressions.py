@@ -5,8 +5,9 @@ from functools import lru_cache
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.expr.derivatives import differentiate
+from gmm_cli.expr.functions import COMPARISONS
 from gmm_cli.expr.program import Program
-from gmm_cli.expr.tree import Node, walk
+from gmm_cli.expr.tree import Node, holding, walk
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instrument_sets import InstrumentLayout
 from gmm_cli.models.instruments import Instruments, SharedInstruments
@@ -73,11 +74,9 @@ def _compiled(
 
 def has_steps(roots: Sequence[Node], parameters: Sequence[Node]) -> bool:
     """Whether a parameter enters a condition, where derivatives do not see it."""
-    moving = set(parameters)
-    for node in walk(roots):
-        if any(arg in moving for arg in node.args):
-            moving.add(node)
-            is_condition = node.op in ("==", "!=", "<", "<=", ">", ">=", "and", "or", "not")
-            if is_condition or (node.op == "where" and node.args[0] in moving):
-                return True
-    return False
+    moving = holding(roots, set(parameters))
+    return any(
+        node.op in (*COMPARISONS, "and", "or", "not")
+        or (node.op == "where" and node.args[0] in moving)
+        for node in moving
+    )

@@ -6,7 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.core.linalg import block_diagonal, independent_columns, inverse_root, triangle
+from gmm_cli.core.linalg import (
+    block_diagonal,
+    independent_columns,
+    inverse_root,
+    joined_triangle,
+    triangle,
+)
 from gmm_cli.core.parts import Parts
 from gmm_cli.core.records import record
 from gmm_cli.data.chunk import Chunk
@@ -56,10 +62,7 @@ def triangular_factor(chunks: Parts[Chunk], rows: Sequence[int], n: int) -> Arra
     gram = chunks.fold(cross_product) / n
     if inverse_root(gram, _CHOLESKY_IS_SAFE) is not None:
         return np.linalg.cholesky(gram).T
-    factor = chunks.fold(
-        lambda chunk: triangle(scaled(chunk).T),
-        lambda a, b: triangle(np.vstack([a, b])),
-    )
+    factor = chunks.fold(lambda chunk: triangle(scaled(chunk).T), joined_triangle)
     return factor / np.sqrt(n)
 
 

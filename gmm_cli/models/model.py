@@ -58,6 +58,15 @@ class Counts:
     absorbed: int = 0
     absorbed_outside_clusters: int = 0
 
+    @property
+    def blocks(self) -> int:
+        """The independent pieces of the sample, which limit the rank of a covariance."""
+        return self.clusters or self.units
+
+    @property
+    def kind_of_block(self) -> str:
+        return "clusters" if self.clusters else "rows"
+
 
 @record
 class MomentModel:

@@ -24,12 +24,11 @@ def method_title(prepared: Prepared, fit: Fit) -> str:
     model, weighting = fit.model, prepared.spec.weighting
     title = SCHEMES[weighting.scheme].title
     is_exact = len(model.moments) == len(model.parameters)
-    is_stepped = SCHEMES[weighting.scheme].module in ("steps", "cue")
     if prepared.problem.title:
         is_staged = weighting.initial == "stages" and weighting.scheme == "one_step"
-        is_plain = (is_exact and is_stepped) or is_staged
+        is_plain = (is_exact and weighting.is_stepped) or is_staged
         return prepared.problem.title if is_plain else f"{prepared.problem.title}: {title}"
-    if is_exact and is_stepped:
+    if is_exact and weighting.is_stepped:
         if model.iv is None:
             return "Method of moments"
         return "Instrumental variables" if model.iv.endogenous else "Least squares"
@@ -42,7 +41,7 @@ def conventions(prepared: Prepared, fit: Fit) -> list[str]:
     sentences = []
     if len(model.moments) == len(model.parameters):
         sentences.append("Exactly identified, so the weight does not matter.")
-    elif SCHEMES[spec.weighting.scheme].module in ("steps", "cue"):
+    elif spec.weighting.is_stepped:
         initial = spec.weighting.initial
         first = (
             f"from {initial.file}" if isinstance(initial, WeightFile) else _INITIAL[str(initial)]

@@ -137,7 +137,7 @@ def select(spec: Spec, context: Context, notes: Notes) -> Prepared:
 def _candidate(spec: Spec, sets: tuple[str, ...], context: Context) -> Candidate:
     prepared = with_sets(spec, sets, context, Notes())
     fit = fit_model(prepared.problem.model, prepared.method, Notes())
-    tests, n = overidentification(fit), fit.model.counts.clusters or fit.model.counts.units
+    tests, n = overidentification(fit), fit.model.counts.blocks
     if (test := tests.get("j") or tests.get("sargan")) is None:
         return Candidate(sets, 0.0, 0, n)
     if test["statistic"] is None or test["df"] is None:

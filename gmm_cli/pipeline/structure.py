@@ -18,7 +18,7 @@ _KEY = ("covariance", "structure")
 
 def structured(free: MomentCovariance, spec: Spec, model: MomentModel) -> Structured:
     rows, count = spec.covariance.structure, len(model.moments)
-    if spec.weighting.scheme not in ("one_step", "two_step", "iterated", "cue"):
+    if not spec.weighting.is_stepped:
         cause = f"The scheme '{spec.weighting.scheme}' does not rest on an estimate of S."
         raise SpecError(cause, "Remove the structure.", _KEY)
     if not isinstance(rows, list):

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gmm_cli.core.errors import SpecError, suggest
+from gmm_cli.core.findings import UNASKED_TESTS
 from gmm_cli.core.result import Number, Result, TestResult
 from gmm_cli.report.look import Look, count, level_of, percent, unique
 from gmm_cli.report.table import Cell
 
-AUTOMATIC = ("j", "sargan", "ar1", "ar2", "cragg_donald", "kleibergen_paap", "effective_f")
 _SIZES = {
     "n_obs": "Observations",
     "n_groups": "Groups",
@@ -30,7 +30,7 @@ class Diagnostic(NamedTuple):
 
 def title_of(name: str, test: TestResult, look: Look) -> str:
     label = test["label"]
-    named = name in AUTOMATIC or name.replace("_", " ") in label.lower().replace("-", " ")
+    named = name in UNASKED_TESTS or name.replace("_", " ") in label.lower().replace("-", " ")
     return look.label(name, label if named else f"{label} ({name})")
 
 
@@ -53,7 +53,7 @@ def diagnostics(results: Sequence[Result], look: Look) -> list[list[Diagnostic |
 
 def shown_keys(results: Sequence[Result], look: Look) -> list[str]:
     tests = (name for result in results for name in result["tests"])
-    known = unique([*_SIZES, *AUTOMATIC, *tests, *_ON_REQUEST])
+    known = unique([*_SIZES, *UNASKED_TESTS, *tests, *_ON_REQUEST])
     if look.diagnostics is None:
         return [key for key in known if key not in _ON_REQUEST]
     for key in look.diagnostics:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from gmm_cli.core.findings import RULE_OF_THUMB
 from gmm_cli.core.result import Number, Result, TestResult
 from gmm_cli.report.diagnostics import sets_of, title_of
 from gmm_cli.report.look import Look, level_of, percent
@@ -98,7 +99,6 @@ _STRENGTH = {
     "kleibergen_paap": "It makes the same assumptions as the standard errors.",
     "effective_f": "It makes the same assumptions as the standard errors.",
 }
-_RULE_OF_THUMB = 10
 
 
 def findings(result: Result, look: Look) -> list[Finding]:
@@ -147,9 +147,9 @@ def _verdict(name: str, test: TestResult, result: Result, look: Look) -> tuple[s
 
 
 def _strength(statistic: float, critical: Number, look: Look) -> tuple[str, bool]:
-    weak = statistic < (_RULE_OF_THUMB if critical is None else critical)
+    weak = statistic < (RULE_OF_THUMB if critical is None else critical)
     yardstick = (
-        f"the rule of thumb of {_RULE_OF_THUMB}, which is no formal test"
+        f"the rule of thumb of {RULE_OF_THUMB}, which is no formal test"
         if critical is None
         else f"its critical value of {look.text(critical)}"
     )

@@ -10,7 +10,8 @@ Scheme = Literal[
     "one_step", "two_step", "iterated", "cue", "liml", "fuller", "jackknife", "el", "et"
 ]
 _OTHER_NAMES = {"2sls": "one_step", "onestep": "one_step", "twostep": "two_step"}
-_STEPPED = ("two_step", "iterated", "cue")
+_REWEIGHTED = ("two_step", "iterated", "cue")
+_STEPPED = ("one_step", *_REWEIGHTED)
 
 
 def _scheme_name(value: Any) -> Any:
@@ -47,6 +48,11 @@ class WeightingSpec(Section):
         "gmm", description="The kind of jackknife."
     )
 
+    @property
+    def is_stepped(self) -> bool:
+        """Whether the scheme minimises GMM's weighted objective, from a first weight on."""
+        return self.scheme in _STEPPED
+
     @model_validator(mode="before")
     @classmethod
     def _from_scheme(cls, value: Any) -> Any:
@@ -55,10 +61,10 @@ class WeightingSpec(Section):
     @model_validator(mode="after")
     def _options_fit_the_scheme(self) -> Self:
         schemes = {
-            "diagonal": _STEPPED,
+            "diagonal": _REWEIGHTED,
             "tolerance": ("iterated",),
             "max_iterations": ("iterated",),
-            "singular": ("one_step", *_STEPPED),
+            "singular": _STEPPED,
             "alpha": ("fuller",),
             "many_instruments": ("liml", "fuller"),
             "variant": ("jackknife",),

@@ -63,7 +63,7 @@ def format_of(path: Path) -> str:
     from gmm_cli.report.render import EXTENSIONS
 
     for format in sorted(EXTENSIONS, key=lambda format: -len(EXTENSIONS[format])):
-        if format != "json" and f".{path.name}".lower().endswith(EXTENSIONS[format]):
+        if f".{path.name}".lower().endswith(EXTENSIONS[format]):
             return format
-    known = ", ".join(suffix for format, suffix in EXTENSIONS.items() if format != "json")
+    known = ", ".join(EXTENSIONS.values())
     raise SpecError(f"{path}: The suffix names no format.", f"Use --format, or one of {known}.")

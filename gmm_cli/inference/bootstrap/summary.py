@@ -85,7 +85,7 @@ def _sampler(
 ) -> tuple[Callable[[int], MomentModel], str]:
     model = fit.model.starting_at(truth)
     if kind == "wild":
-        blocks = model.counts.clusters or model.counts.units
+        blocks = model.counts.blocks
         weights = options.weights or ("webb" if blocks < _WEBB_BELOW else "rademacher")
         return Wild(model, weights, options.seed), f"wild, {weights.capitalize()} multipliers"
     model, n = replace(model, offset=fit.estimate.last.mean), model.counts.units

@@ -46,7 +46,7 @@ class _Search:
     def __init__(self, model: MomentModel, free: Step, restrictions: Functions) -> None:
         self.model, self.free, self.restrictions = model, free, restrictions
         self.objective = quadratic_form(model, free.weight)
-        self.errors = np.linalg.norm(free.bread_root, axis=1) / np.sqrt(model.counts.units)
+        self.errors = free.errors(model.counts.units)
 
     def solved_for(self, theta: Array) -> Mask:
         """Pivots of R. The safest is a parameter without bounds that enters linearly."""

@@ -93,9 +93,3 @@ def expanded(model: MomentModel, theta: Array, mixes: Array, n_equations: int) -
     """The model without parameters whose moments are `mixes` of g_i and G_i at theta."""
     equations = Expansion(model.equations, theta, mixes, n_equations)
     return derived_model(model, equations, len(mixes) * len(model.moments))
-
-
-def independent_units(model: MomentModel) -> tuple[int, str]:
-    """What limits the rank of a covariance, and its name."""
-    counts = model.counts
-    return (counts.clusters, "clusters") if counts.clusters else (counts.units, "rows")

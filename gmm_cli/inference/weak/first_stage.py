@@ -8,7 +8,6 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.linalg import DEPENDENT, inverse_root
 from gmm_cli.covariance.base import MomentCovariance, SumOfProducts
-from gmm_cli.inference.weak.derived import independent_units
 from gmm_cli.inference.weak.reduced_form import ReducedForm
 from gmm_cli.inference.weak.tails import f_sf
 
@@ -78,7 +77,7 @@ class FirstStages:
 
     def chi2(self, mix: Array, s: Array) -> float:
         """The test that the last len(s) slopes of `mix` are zero; NaN if `s` does not allow it."""
-        root = inverse_root(s) if independent_units(self.form.model)[0] > len(s) else None
+        root = inverse_root(s) if self.form.model.counts.blocks > len(s) else None
         if root is None:
             return np.nan
         gap = root @ self.slopes[self.q - len(s) :] @ mix

@@ -6,15 +6,14 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import GmmError, listed
-from gmm_cli.core.findings import chi2_test, unavailable
+from gmm_cli.core.findings import RULE_OF_THUMB, chi2_test, unavailable
 from gmm_cli.core.linalg import inverse_root, nonzero
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
-from gmm_cli.inference.weak.derived import expanded, independent_units
+from gmm_cli.inference.weak.derived import expanded
 from gmm_cli.models.contributions import Contributions
 
-RULE_OF_THUMB = 10
 CONSEQUENCE = (
     "Estimates can then be biased and intervals too short. A test of type anderson_rubin or clr "
     "gives a confidence set that stays valid."
@@ -45,7 +44,7 @@ def jacobian_rank(fit: Fit, notes: Notes) -> TestResult:
 def _statistic(fit: Fit) -> tuple[float, int, Array]:
     """Also the degrees of freedom, and each parameter's part in the weakest direction."""
     model, theta = fit.model, fit.theta
-    units, kind = independent_units(model)
+    units, kind = model.counts.blocks, model.counts.kind_of_block
     root = inverse_root(fit.s) if units > len(fit.s) else None
     if root is None:
         raise GmmError(f"S, for {len(fit.s)} moments from {units:,} {kind}, cannot be inverted.")

@@ -17,7 +17,7 @@ from gmm_cli.covariance.robust import Robust
 from gmm_cli.estimators.cue import cue_objective
 from gmm_cli.estimators.fit import Fit, Method
 from gmm_cli.estimators.newton import Point
-from gmm_cli.inference.weak.derived import count_equations, expanded, independent_units
+from gmm_cli.inference.weak.derived import count_equations, expanded
 from gmm_cli.inference.weak.reduced_form import reduced_form
 from gmm_cli.models.model import IvLayout, MomentModel
 from gmm_cli.spec.weighting import WeightingSpec
@@ -142,7 +142,7 @@ def null_moments(fit: Fit, tested: Collection[str]) -> NullMoments:
         model, homoskedastic = _partialled(model, model.iv, tested, covariance)
         if homoskedastic:
             return homoskedastic
-    units, kind = independent_units(model)
+    units, kind = model.counts.blocks, model.counts.kind_of_block
     if units <= len(model.moments) and not covariance.is_homoskedastic:
         raise EstimationError(f"{units:,} {kind} are too few for {len(model.moments)} moments.")
     is_small = (1 + len(model.parameters)) * len(model.moments) <= _JOINT_SERIES

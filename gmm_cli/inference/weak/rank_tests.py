@@ -7,7 +7,6 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.findings import chi2_test, unavailable
 from gmm_cli.core.result import TestResult
-from gmm_cli.inference.weak.derived import independent_units
 from gmm_cli.inference.weak.first_stage import FirstStages
 from gmm_cli.inference.weak.tails import noncentral_chi2_quantile
 
@@ -48,7 +47,8 @@ def rank_tests(stages: FirstStages) -> dict[str, TestResult]:
 def _result(key: str, statistic: float, stages: FirstStages) -> TestResult:
     label, df = LABELS[key], stages.q - stages.m + 1
     if not math.isfinite(statistic):
-        units, kind = independent_units(stages.form.model)
+        counts = stages.form.model.counts
+        units, kind = counts.blocks, counts.kind_of_block
         if units <= df:
             return unavailable(label, f"{units:,} {kind} are too few for {stages.q} instruments.")
         return unavailable(label, "The first stage's covariance is not positive definite.")

@@ -6,14 +6,14 @@ import numpy as np
 
 from gmm_cli.core.distributions import two_sided_p
 from gmm_cli.core.errors import GmmError, listed
-from gmm_cli.core.findings import Findings
-from gmm_cli.core.linalg import DEPENDENT
+from gmm_cli.core.findings import RULE_OF_THUMB, Findings
+from gmm_cli.core.linalg import DEPENDENT, joined_triangle
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import Detail, TestResult
 from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.weak.first_stage import FirstStages
-from gmm_cli.inference.weak.jacobian import CONSEQUENCE, RULE_OF_THUMB, jacobian_rank
+from gmm_cli.inference.weak.jacobian import CONSEQUENCE, jacobian_rank
 from gmm_cli.inference.weak.rank_tests import all_unavailable, rank_tests
 from gmm_cli.inference.weak.reduced_form import reduced_form, residual_df
 from gmm_cli.models.model import IvLayout, MomentModel
@@ -66,7 +66,7 @@ def _findings(
         raise GmmError("The instruments leave the first stage no degrees of freedom.")
     roles = (layout.exogenous, layout.excluded, layout.endogenous)
     form = reduced_form(model, *(list(role.values()) for role in roles))
-    factor = np.linalg.qr(np.vstack([form.slopes, form.error_factor]), mode="r")
+    factor = joined_triangle(form.slopes, form.error_factor)
     if np.any(np.abs(np.diag(factor)) <= DEPENDENT * form.lengths):
         raise GmmError("The equation's regressors are collinear.")
     stages = FirstStages(form, covariance, np.linalg.inv(factor).T)

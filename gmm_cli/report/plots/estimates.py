@@ -1,13 +1,13 @@
 """Plots of the estimates and of how well the moments fit."""
 
 from collections.abc import Sequence
-from statistics import NormalDist
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from gmm_cli.core.distributions import critical_value
 from gmm_cli.core.result import Result
 from gmm_cli.report.look import Look, level_of, percent, unique
 from gmm_cli.report.plots.canvas import BLUE, GREY, ORANGE, PALETTE, Chart, floats, name_rows, short
@@ -74,10 +74,6 @@ def _print_values(axes: Axes, values: NDArray[np.float64], look: Look) -> None:
     margin.spines["right"].set_visible(False)
 
 
-def _critical_ratio(result: Result) -> float:
-    return NormalDist().inv_cdf((1 + level_of(result)) / 2)
-
-
 def moment_ratios(result: Result, look: Look) -> list[Chart]:
     moments = result["moments"].items()
     ratios = {name: m["statistic"] for name, m in moments if m["statistic"] is not None}
@@ -85,7 +81,7 @@ def moment_ratios(result: Result, look: Look) -> list[Chart]:
         return []
     largest = set(sorted(ratios, key=lambda name: -abs(ratios[name]))[:_MOST_ROWS])
     names = [name for name in ratios if name in largest]
-    critical = _critical_ratio(result)
+    critical = critical_value(level_of(result))
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
@@ -117,7 +113,7 @@ def pricing_errors(result: Result, look: Look) -> list[Chart]:
         floats([row.get(column) for row in assets.values()])
         for column in ("mean_return", "predicted_return", "pricing_error", "std_error")
     )
-    margin = _critical_ratio(result) * std_error
+    margin = critical_value(level_of(result)) * std_error
     named = len(assets) <= _MOST_NAMED_ASSETS
     list_height = 0.6 + 0.2 * len(assets) if named else 3
 

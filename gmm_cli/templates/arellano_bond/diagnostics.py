@@ -68,7 +68,7 @@ def _difference_in_hansen(moments: Sequence[PanelMoment], fit: Fit) -> dict[str,
 
 
 def _warn_of_too_many_instruments(fit: Fit, notes: Notes) -> None:
-    count, groups = len(fit.model.moments), fit.model.counts.clusters or fit.model.counts.units
+    count, groups = len(fit.model.moments), fit.model.counts.blocks
     if count == len(fit.theta):
         return
     if count >= _CROWDED * groups:
