@@ -10,8 +10,6 @@ BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # Imports make some 200,000 lasting objects, and searching them for cycles finds nothing.
 OBJECTS_BEFORE_COLLECTION = 500_000
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
-# These leave work for the end of the process, as does a user's own code.
-NEED_TEARDOWN = ("distributed", "matplotlib", "coverage", "cProfile")
 
 
 class _Terminated(BaseException):
@@ -49,13 +47,10 @@ def main() -> NoReturn:
         code = 128 + signal.SIGINT
     except _Terminated:
         code = 128 + signal.SIGTERM
-    if "--allow-python" in sys.argv or any(name in sys.modules for name in NEED_TEARDOWN):
-        # Nothing is left to unwind, and an exception in an exit handler would print its traceback.
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, signal.SIG_DFL)
-        sys.exit(code)
-    # All output is flushed by now, and taking the modules apart costs a tenth of a small run.
-    os._exit(code)
+    # Nothing is left to unwind, and an exception in an exit handler would print its traceback.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+    sys.exit(code)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from gmm_cli.cli import console
-from gmm_cli.cli.flags import read_plainly
+from gmm_cli.cli.commands import app
 from gmm_cli.workflows.failures import debugging, failure_of
 
 
@@ -22,7 +22,8 @@ def run(arguments: Sequence[str]) -> int:
         with warnings.catch_warnings():
             # What users need to know is in the result's warnings, not in a library's.
             warnings.simplefilter("default" if debugging() else "ignore")
-            return _dispatch(arguments)
+            app(list(arguments), prog_name="gmm")
+            return 0
     except SystemExit as end:
         return end.code if isinstance(end.code, int) else 0
     except Exception as error:
@@ -33,16 +34,3 @@ def run(arguments: Sequence[str]) -> int:
         for stream in (sys.stdout, sys.stderr):
             with suppress(OSError):
                 stream.flush()
-
-
-def _dispatch(arguments: Sequence[str]) -> int:
-    # typer would add a fifth to a small estimation. On Windows it also expands wildcards.
-    is_estimate = list(arguments[:1]) == ["estimate"] and sys.platform != "win32"
-    if is_estimate and (plain := read_plainly(arguments[1:])):
-        from gmm_cli.cli.estimate_run import estimate_specs
-
-        return estimate_specs(*plain)
-    from gmm_cli.cli.commands import app_for
-
-    app_for(arguments)(list(arguments), prog_name="gmm")
-    return 0

@@ -36,7 +36,7 @@ def check(
       gmm check specs/*.yaml --junit report.xml
       gmm check wages.yaml --against results/wages.json --rtol 1e-4
     """
-    from gmm_cli.cli.check_run import CheckRun
+    from gmm_cli.cli.checking import CheckRun
 
     if not math.isfinite(rtol):
         raise BadParameter("It must be a finite number.", param_hint="--rtol")

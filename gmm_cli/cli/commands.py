@@ -1,6 +1,5 @@
 """The `gmm` command and its subcommands. They import what they need when they run."""
 
-from collections.abc import Sequence
 from typing import Annotated
 
 from typer import Exit, Option, Typer
@@ -47,17 +46,13 @@ def _exit_with(code: int, **_: object) -> None:
     raise Exit(code)
 
 
-def app_for(arguments: Sequence[str]) -> Typer:
-    app = Typer(
-        callback=_gmm,
-        result_callback=_exit_with,
-        no_args_is_help=True,
-        rich_markup_mode=None,
-        pretty_exceptions_enable=False,
-        context_settings={"help_option_names": ["-h", "--help"]},
-    )
-    # Building a command takes time, so a run builds only the one that it names.
-    named = [command for command in COMMANDS if command.__name__ in arguments[:1]]
-    for command in named or COMMANDS:
-        app.command()(command)
-    return app
+app = Typer(
+    callback=_gmm,
+    result_callback=_exit_with,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in COMMANDS:
+    app.command()(command)

@@ -47,8 +47,8 @@ def compare(
     """
     from gmm_cli.cli.run import Run
     from gmm_cli.report.render import EXTENSIONS, render
-    from gmm_cli.workflows.outputs import format_of, table_formats
-    from gmm_cli.workflows.stored import holds_results
+    from gmm_cli.workflows.files.outputs import format_of, table_formats
+    from gmm_cli.workflows.files.stored import holds_results
 
     chosen = format or (format_of(output) if output else "text")
     if chosen == "docx" and output is None and settings.out is None:
@@ -78,8 +78,8 @@ def compare(
 
 def _results(run: "Run", sources: list[Path]) -> "list[Result]":
     """In the order of the command line."""
-    from gmm_cli.workflows.stored import read_results
-    from gmm_cli.workflows.tasks import estimate_model
+    from gmm_cli.workflows.batch.tasks import estimate_model
+    from gmm_cli.workflows.files.stored import read_results
 
     estimated = run.each(estimate_model, with_files=False)
     results = []

@@ -15,6 +15,6 @@ def estimate(specs: Specs, settings: Settings) -> int:
       gmm estimate specs/*.yaml --jobs 4 --out tables
       gmm estimate wages.yaml --json | jq .parameters.educ
     """
-    from gmm_cli.cli.estimate_run import estimate_specs
+    from gmm_cli.cli.estimating import estimate_specs
 
     return estimate_specs(specs, settings)

@@ -8,27 +8,17 @@ from typer import Argument, Option
 
 from gmm_cli.cli import console
 from gmm_cli.core.errors import DataError, SpecError
-
-TEMPLATES = (
-    "ols",
-    "iv",
-    "euler",
-    "arellano_bond",
-    "system",
-    "nls",
-    "mle",
-    "custom",
-    "sequential",
-    "simulated",
-)
+from gmm_cli.templates import TEMPLATE_NAMES
 
 
 def _complete(incomplete: str) -> list[str]:
-    return [name for name in TEMPLATES if name.startswith(incomplete)]
+    return [name for name in TEMPLATE_NAMES if name.startswith(incomplete)]
 
 
 def init(
-    template: Annotated[str, Argument(help=f"{', '.join(TEMPLATES)}.", autocompletion=_complete)],
+    template: Annotated[
+        str, Argument(help=f"{', '.join(TEMPLATE_NAMES)}.", autocompletion=_complete)
+    ],
     data: Annotated[
         Path | None,
         Option(
@@ -48,8 +38,8 @@ def init(
       gmm init iv
       gmm init arellano_bond --data firms.csv -o employment.yaml
     """
-    from gmm_cli.spec.base import as_option
-    from gmm_cli.workflows.atomic import write_together
+    from gmm_cli.core.sections import as_option
+    from gmm_cli.workflows.files.atomic import write_together
     from gmm_cli.workflows.starter import starter
 
     destination = output or Path(f"{as_option(template)}.yaml")

@@ -1,4 +1,4 @@
-"""The options that every command with a spec shares, as typer reads them."""
+"""The options that every command with a spec shares."""
 
 import functools
 import inspect
@@ -8,34 +8,61 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from gmm_cli.cli.flags import FLAGS, Flag, settings_of
+from gmm_cli.workflows.settings import Settings
 
 Specs = Annotated[list[Path], Argument(metavar="SPEC", help="YAML specs.", readable=False)]
-_TYPES = {"switch": bool, "path": Path | None, "count": int | None, "texts": list[str] | None}
 
 
-def _parameter(name: str, flag: Flag) -> inspect.Parameter:
-    least = 1 if flag.kind == "count" else None
-    option = Option(
-        *flag.spellings, help=flag.help, metavar=flag.metavar, min=least, readable=False
-    )
-    return inspect.Parameter(
-        name,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=False if flag.kind == "switch" else None,
-        annotation=Annotated[_TYPES[flag.kind], option],
+def _settings(
+    data: Annotated[
+        Path | None, Option("--data", metavar="FILE", help="Replaces data.path.", readable=False)
+    ] = None,
+    overrides: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY.PATH=VALUE", help="Sets a key to a YAML value. Repeatable."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option("--out", metavar="DIR", help="The folder for output files.", readable=False),
+    ] = None,
+    jobs: Annotated[
+        int | None,
+        Option("--jobs", "-j", min=1, metavar="N", help="Most processes; default: one a core."),
+    ] = None,
+    quiet: Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")] = False,
+    strict: Annotated[bool, Option("--strict", help="Exit with 4 on a warning.")] = False,
+    json: Annotated[
+        bool, Option("--json", help="Print a line of JSON per model; no files unless --out.")
+    ] = False,
+    allow_python: Annotated[
+        bool, Option("--allow-python", help="Let model.python run its code.")
+    ] = False,
+    allow_scheduler: Annotated[
+        bool, Option("--allow-scheduler", help="Connect to data.scheduler.")
+    ] = False,
+) -> Settings:
+    return Settings(
+        data=data,
+        overrides=tuple(overrides or ()),
+        out=out,
+        jobs=jobs,
+        quiet=quiet,
+        strict=strict,
+        json=json,
+        allow_python=allow_python,
+        allow_scheduler=allow_scheduler,
     )
 
 
 def with_settings(command: Callable[..., int]) -> Callable[..., int]:
     """Show the shared options in place of the command's parameter `settings`."""
+    shared = inspect.signature(_settings).parameters
     own = [p for p in inspect.signature(command).parameters.values() if p.name != "settings"]
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in own]
-    parameters += [_parameter(name, flag) for name, flag in FLAGS.items()]
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *shared.values())]
 
     @functools.wraps(command)
     def run(**values: Any) -> int:
-        settings = settings_of({name: values.pop(name) for name in FLAGS})
+        settings = _settings(**{name: values.pop(name) for name in shared})
         return command(settings=settings, **values)
 
     vars(run)["__signature__"] = inspect.Signature(parameters)

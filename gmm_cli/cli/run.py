@@ -10,12 +10,12 @@ from gmm_cli.cli import console
 from gmm_cli.core.errors import EstimationError, listed
 from gmm_cli.core.result import Description, Result, SimulationResult
 from gmm_cli.spec.loading.load import LoadedSpec, file_stem, load_specs
-from gmm_cli.workflows.batch import run_models
-from gmm_cli.workflows.destination import Destination, Files
+from gmm_cli.workflows.batch.models import run_models
+from gmm_cli.workflows.batch.tasks import Document, ModelTask, Product
 from gmm_cli.workflows.failures import Failure, failure_of
+from gmm_cli.workflows.files.destination import Destination, Files
+from gmm_cli.workflows.files.stored import json_line
 from gmm_cli.workflows.settings import Settings
-from gmm_cli.workflows.stored import json_line
-from gmm_cli.workflows.tasks import Document, ModelTask, Product
 
 
 class Run:

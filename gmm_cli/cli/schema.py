@@ -20,7 +20,7 @@ def schema(
       # yaml-language-server: $schema=gmm.schema.json
     """
     from gmm_cli.spec.schema import json_schema
-    from gmm_cli.workflows.stored import json_file
+    from gmm_cli.workflows.files.stored import json_file
 
     console.show(json_file(json_schema(kind)).encode())
     return 0

@@ -29,7 +29,7 @@ def simulate(
     from gmm_cli.cli.run import Run
     from gmm_cli.core.errors import EstimationError
     from gmm_cli.report.render import render_simulation
-    from gmm_cli.workflows.outputs import simulation_files
+    from gmm_cli.workflows.files.outputs import simulation_files
     from gmm_cli.workflows.simulation import run_simulation
 
     run = Run(settings, [spec])

@@ -18,7 +18,7 @@ def validate(specs: Specs, settings: Settings) -> int:
       gmm validate specs/*.yaml --quiet --strict
     """
     from gmm_cli.cli.run import Run
-    from gmm_cli.workflows.tasks import describe_model
+    from gmm_cli.workflows.batch.tasks import describe_model
 
     run = Run(settings, specs)
     for _, made in run.each(describe_model, with_files=settings.out is not None):

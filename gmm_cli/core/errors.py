@@ -1,14 +1,13 @@
 """The errors that reach users, each with its exit code."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import ClassVar, Self
-
-from gmm_cli.core.records import record
 
 Key = tuple[str | int, ...]
 
 
-@record
+@dataclass(frozen=True)
 class Fault:
     """One thing that is wrong. `key` is its place in the spec, from which the line is found."""
 

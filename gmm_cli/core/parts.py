@@ -1,10 +1,9 @@
 """Data in pieces. Whatever is computed through this interface runs in memory and on Dask."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Protocol, TypeVar
-
-from gmm_cli.core.records import record
 
 Part = TypeVar("Part", covariant=True)
 Other = TypeVar("Other")
@@ -37,7 +36,7 @@ class Parts(Protocol[Part]):
         """All parts at once. Partitioned data refuse, saying that `purpose` needs them."""
 
 
-@record
+@dataclass(frozen=True)
 class LocalParts(Parts[Part]):
     parts: Sequence[Part]
 

@@ -1,19 +1,19 @@
 """What a HAC estimate learns from the data: its bandwidth, and the prewhitening filter."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.linalg import nonzero
-from gmm_cli.core.records import record
 from gmm_cli.covariance.kernels import Kernel
-from gmm_cli.data.chunk import Chunk
-from gmm_cli.data.frame import earlier_rows
+from gmm_cli.data.sample.chunk import Chunk
+from gmm_cli.data.sample.frame import earlier_rows
 
 
-@record
+@dataclass(frozen=True)
 class BandwidthRule:
     """For the moments of `n` units. It needs only sums over pairs at most `reach` apart."""
 

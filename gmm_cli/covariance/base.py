@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.linalg import nonzero, symmetric
-from gmm_cli.core.records import record
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
@@ -16,7 +16,7 @@ Series = Callable[[Contributions], Array]
 """Some values for each unit of a chunk, shaped (series, units)."""
 
 
-@record
+@dataclass(frozen=True)
 class MomentCovariance(ABC):
     center: bool = False
     is_homoskedastic: ClassVar[bool] = False
@@ -56,7 +56,7 @@ class MomentCovariance(ABC):
         return direction @ self.derivative(model, theta, direction)
 
 
-@record
+@dataclass(frozen=True)
 class SumOfProducts(MomentCovariance):
     """S = Σ_i Σ_j κ_ij g_i g_j' / n, which applies to any series and has exact derivatives."""
 

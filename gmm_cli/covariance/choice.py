@@ -6,8 +6,8 @@ from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.covariance.cluster import Clustered
 from gmm_cli.covariance.iid import Iid
 from gmm_cli.covariance.robust import Robust
+from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.models.model import MomentModel
-from gmm_cli.spec.covariance import CovarianceSpec
 
 _FEW_CLUSTERS = 20
 

@@ -1,11 +1,11 @@
 """Units that are correlated within clusters, one-way or two-way."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.core.records import record
 from gmm_cli.covariance.base import Series, SumOfProducts, product
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
@@ -54,7 +54,7 @@ def sums_by_way(model: MomentModel, theta: Array, series: Series) -> list[Sums]:
     return list(map(_summed, ways))
 
 
-@record
+@dataclass(frozen=True)
 class Clustered(SumOfProducts):
     columns: Sequence[str] = ()
 

@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.linalg import symmetric
-from gmm_cli.core.records import record
 from gmm_cli.covariance.bandwidth import BandwidthRule, prewhiten
 from gmm_cli.covariance.base import MomentCovariance, Series, SumOfProducts
 from gmm_cli.covariance.kernels import KERNELS
 from gmm_cli.covariance.smoothing import kernel_product
 from gmm_cli.covariance.thinning import MOST_STRIDE, joined, spread
-from gmm_cli.data.chunk import Chunk, Labels
+from gmm_cli.data.sample.chunk import Chunk
+from gmm_cli.data.sample.labels import Labels
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
@@ -38,7 +38,7 @@ class _Stretch(NamedTuple):
     tail: Chunk
 
 
-@record
+@dataclass(frozen=True)
 class Hac(SumOfProducts):
     """`bandwidth` is None until `tuned` has applied the `rule`."""
 
@@ -106,7 +106,7 @@ class Hac(SumOfProducts):
         return _over_pairs(model, theta, series, reach, lambda chunk: self.smooth(chunk, split))
 
 
-@record
+@dataclass(frozen=True)
 class PrewhitenedHac(MomentCovariance):
     """Andrews and Monahan (1992)."""
 
@@ -128,7 +128,7 @@ class PrewhitenedHac(MomentCovariance):
         return symmetric(recolour @ hac.smooth(residuals) @ recolour.T) / model.counts.units
 
 
-@record
+@dataclass(frozen=True)
 class Rechosen(MomentCovariance):
     """As in R's gmm, the bandwidth is chosen again wherever S is evaluated."""
 

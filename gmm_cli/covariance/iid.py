@@ -1,15 +1,16 @@
 """Independent units whose residuals have one covariance matrix."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.records import record
 from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
 
-@record
+@dataclass(frozen=True)
 class Iid(MomentCovariance):
     """Σ ⊗ Z'Z/n, block by block. Sampling weights enter Z, as they multiply g_i."""
 

@@ -1,14 +1,14 @@
 """The HAC kernels, with the constants of their bandwidth rules."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.records import record
 
 
-@record
+@dataclass(frozen=True)
 class Kernel:
     """`shape` is κ(x) for x ≥ 0, on [0, 1] if the kernel `is_finite`.
 

@@ -1,20 +1,19 @@
 """A panel whose errors in levels are iid."""
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.records import record
 from gmm_cli.covariance.base import MomentCovariance
-from gmm_cli.data.chunk import Chunk
+from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 from gmm_cli.models.panel.equations import PanelEquations
 from gmm_cli.models.panel.grid import MASK
 
 
-@record
+@dataclass(frozen=True)
 class PanelIid(MomentCovariance):
     """σ² Σ Z_i'H Z_i / n, with σ² from the transformed residuals, which hold no fixed effect."""
 

@@ -1,12 +1,13 @@
 """Independent units with any variances."""
 
+from dataclasses import dataclass
+
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.records import record
 from gmm_cli.covariance.base import Series, SumOfProducts, product
 from gmm_cli.models.model import MomentModel
 
 
-@record
+@dataclass(frozen=True)
 class Robust(SumOfProducts):
     def describe(self, model: MomentModel) -> str:
         if model.counts.clusters:

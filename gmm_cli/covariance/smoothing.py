@@ -8,8 +8,8 @@ from gmm_cli.core.arrays import Array
 from gmm_cli.core.limits import require_memory
 from gmm_cli.covariance.base import product
 from gmm_cli.covariance.kernels import Kernel
-from gmm_cli.data.chunk import Chunk
-from gmm_cli.data.frame import timeline
+from gmm_cli.data.sample.chunk import Chunk
+from gmm_cli.data.sample.frame import timeline
 
 _SHORT_SERIES = 256
 _SHORT_FILTER = 48

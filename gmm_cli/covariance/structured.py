@@ -1,17 +1,16 @@
 """An S on which the user imposes a structure. It refers to the named moments."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.records import record
 from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.models.model import MomentModel
 
 
-@record
+@dataclass(frozen=True)
 class Structured(MomentCovariance):
     """The diagonal of `free`, or else the matrix that `given` computes from θ."""
 

@@ -1,6 +1,7 @@
 """How a source becomes frames: here, as one frame in memory."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,14 +11,13 @@ from gmm_cli.core.arrays import Ints
 from gmm_cli.core.errors import DataError
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import LocalParts, Parts
-from gmm_cli.core.records import record
 from gmm_cli.core.result import Loss
-from gmm_cli.data.frame import Frame
+from gmm_cli.data.sample.frame import Frame
+from gmm_cli.data.section import DataSpec
 from gmm_cli.data.table import Categories, Source, Table
-from gmm_cli.spec.data import DataSpec
 
 
-@record
+@dataclass(frozen=True)
 class Wanted:
     """The columns that a model uses, and how many periods back and ahead it looks."""
 
@@ -29,7 +29,7 @@ class Wanted:
     leads: int
 
 
-@record
+@dataclass(frozen=True)
 class Loaded:
     frames: Parts[Frame]
     n_read: int
@@ -78,7 +78,7 @@ def read_calendar(
     levels: NDArray[Any], spec: DataSpec, notes: Notes
 ) -> tuple[Ints, dict[int, str]]:
     """The period of each distinct time value, and the label of each period."""
-    from gmm_cli.data.times import times_for
+    from gmm_cli.data.time.periods import times_for
 
     if not len(levels):
         raise DataError(f"'{spec.time}' has no values.", "Name another column.", ("data", "time"))

@@ -1,6 +1,7 @@
 """What every reader offers: columns as numbers, as categories or as times."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,10 +9,9 @@ from numpy.typing import NDArray
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.notes import Notes
-from gmm_cli.core.records import record
 
 
-@record
+@dataclass(frozen=True)
 class Categories:
     """`codes` index the sorted, distinct `levels` (numbers or text); -1 is missing."""
 

@@ -10,7 +10,7 @@ from gmm_cli.core.parts import LocalParts, Parts
 from gmm_cli.covariance.base import Series
 from gmm_cli.covariance.cluster import Clustered, Sums, sums_by_way
 from gmm_cli.covariance.robust import Robust
-from gmm_cli.data.chunk import Chunk
+from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.estimators.fit import Method
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel

@@ -9,9 +9,9 @@ from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.notes import Notes
 from gmm_cli.estimators.fit import Estimate, Method
 from gmm_cli.estimators.identification import check_rank
-from gmm_cli.estimators.newton import Minimum, Objective, Point, minimise
+from gmm_cli.estimators.search.newton import Minimum, Objective, Point, minimise
 from gmm_cli.estimators.step import not_converged, step_at
-from gmm_cli.estimators.steps import is_settled, two_step, weight_at
+from gmm_cli.estimators.stepped import is_settled, two_step, weight_at
 from gmm_cli.estimators.weights import Weight
 from gmm_cli.models.model import MomentModel
 

@@ -1,7 +1,7 @@
 """What is asked of an estimator, and what it returns."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import field
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,15 +9,15 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.findings import Findings
 from gmm_cli.core.notes import Notes
-from gmm_cli.core.records import record
 from gmm_cli.covariance.base import MomentCovariance
+from gmm_cli.estimators.search.section import OptimizerSpec
+from gmm_cli.estimators.section import WeightingSpec
 from gmm_cli.estimators.step import Step, solve
 from gmm_cli.estimators.weights import Weight, efficient_weight
 from gmm_cli.models.model import MomentModel
-from gmm_cli.spec.weighting import OptimizerSpec, WeightingSpec
 
 
-@record
+@dataclass(frozen=True)
 class Method:
     """`initial` is the first step's weight; None stands for the model's instrument weight."""
 
@@ -31,7 +31,7 @@ class Method:
     """An exactly identified model's solution, where another method has found it already."""
 
 
-@record
+@dataclass(frozen=True)
 class Estimate:
     """What a scheme finds. `method.covariance` has its bandwidth chosen.
 
@@ -49,7 +49,7 @@ class Estimate:
     """Exports with a number per unit, such as `probabilities`."""
 
 
-@record
+@dataclass(frozen=True)
 class Fit:
     model: MomentModel
     estimate: Estimate

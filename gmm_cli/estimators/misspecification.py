@@ -6,20 +6,19 @@ independent block of the sample.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.linalg import joined_triangle, triangle
-from gmm_cli.core.records import record
 from gmm_cli.covariance.base import Series, SumOfProducts
 from gmm_cli.estimators.blocks import by_cluster, is_clustered, require_independent_blocks
 from gmm_cli.estimators.cue import cue_objective
 from gmm_cli.estimators.fit import Estimate, Method
 from gmm_cli.estimators.step import Step
-from gmm_cli.estimators.steps import weight_at
+from gmm_cli.estimators.stepped import weight_at
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
@@ -95,7 +94,7 @@ def _first_step(model: MomentModel, step: Step) -> Series:
     return influence
 
 
-@record
+@dataclass(frozen=True)
 class _LaterStep:
     """The influence on an estimate whose weight inverts S, or its diagonal in `basis`."""
 

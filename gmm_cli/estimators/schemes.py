@@ -1,6 +1,7 @@
 """The estimators by name, and the one way in which any of them is run."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
 
@@ -8,15 +9,14 @@ import numpy as np
 
 from gmm_cli.core.errors import EstimationError, SpecError, listed
 from gmm_cli.core.notes import Notes
-from gmm_cli.core.records import record
 from gmm_cli.estimators.fit import Estimate, Fit, Method
 from gmm_cli.estimators.identification import check_order, check_start
-from gmm_cli.estimators.steps import at_bounds
+from gmm_cli.estimators.stepped import at_bounds
 from gmm_cli.estimators.variance import check_form, small_sample_terms, variance_of
 from gmm_cli.models.model import MomentModel
 
 
-@record
+@dataclass(frozen=True)
 class Scheme:
     """The function is named like the scheme, in a `module` that is imported on use.
 
@@ -29,15 +29,15 @@ class Scheme:
 
 
 SCHEMES = {
-    "one_step": Scheme("One-step GMM", "steps"),
-    "two_step": Scheme("Two-step GMM", "steps"),
-    "iterated": Scheme("Iterated GMM", "steps"),
+    "one_step": Scheme("One-step GMM", "stepped"),
+    "two_step": Scheme("Two-step GMM", "stepped"),
+    "iterated": Scheme("Iterated GMM", "stepped"),
     "cue": Scheme("Continuously updated GMM", "cue"),
-    "liml": Scheme("LIML", "k_class", needs_linear_iv=True),
-    "fuller": Scheme("Fuller's modified LIML", "k_class", needs_linear_iv=True),
-    "jackknife": Scheme("Jackknife GMM", "jackknife"),
-    "el": Scheme("Empirical likelihood", "gel"),
-    "et": Scheme("Exponential tilting", "gel"),
+    "liml": Scheme("LIML", "k_class.fit", needs_linear_iv=True),
+    "fuller": Scheme("Fuller's modified LIML", "k_class.fit", needs_linear_iv=True),
+    "jackknife": Scheme("Jackknife GMM", "jackknife.fit"),
+    "el": Scheme("Empirical likelihood", "gel.fit"),
+    "et": Scheme("Exponential tilting", "gel.fit"),
 }
 
 

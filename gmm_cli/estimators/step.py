@@ -1,6 +1,7 @@
 """One step of GMM: the minimum for a given weight."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,19 +10,18 @@ from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.linalg import left_inverse, nonzero, symmetric
 from gmm_cli.core.notes import Notes
-from gmm_cli.core.records import record
 from gmm_cli.estimators.identification import check_rank, show_values
-from gmm_cli.estimators.multistart import other_basins
-from gmm_cli.estimators.newton import Minimum, Objective, Point, minimise
+from gmm_cli.estimators.search.multistart import other_basins
+from gmm_cli.estimators.search.newton import Minimum, Objective, Point, minimise
+from gmm_cli.estimators.search.section import OptimizerSpec
 from gmm_cli.estimators.weights import Weight
 from gmm_cli.models.model import MomentModel
-from gmm_cli.spec.weighting import OptimizerSpec
 
 # Beyond this condition number, a linear estimate is refined once from its residuals.
 _REFINE_ABOVE = 1e4
 
 
-@record
+@dataclass(frozen=True)
 class Step:
     theta: Array
     weight: Weight

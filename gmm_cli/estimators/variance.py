@@ -9,7 +9,7 @@ from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.linalg import symmetric
 from gmm_cli.estimators.fit import Estimate, Method
 from gmm_cli.estimators.step import Step
-from gmm_cli.estimators.steps import is_settled
+from gmm_cli.estimators.stepped import is_settled
 from gmm_cli.estimators.weights import efficient_weight
 from gmm_cli.models.model import MomentModel
 

@@ -1,6 +1,7 @@
 """Weight matrices, held as roots: the objective is the squared length of `root @ ḡ`."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,14 +9,13 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, listed
 from gmm_cli.core.linalg import correlation, inverse_root, pseudo_inverse_root
-from gmm_cli.core.records import record
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
 _NEAR_SINGULAR = 1e-10
 
 
-@record
+@dataclass(frozen=True)
 class Weight:
     """W = root'root, in the model's working basis. `inverts` is the S behind it, if any."""
 

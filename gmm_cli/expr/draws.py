@@ -5,6 +5,7 @@ promise the same stream in every release, which a stored result needs.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 from zlib import crc32
@@ -13,7 +14,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.records import record
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -34,7 +34,7 @@ def uniform(seed: int, name: str, *address: ArrayLike) -> Array:
     return ((state >> np.uint64(12)) + 0.5) / 2**52
 
 
-@record
+@dataclass(frozen=True)
 class Distribution:
     """`quantile(special, u, *arguments)`, where `special` is scipy's module of that name."""
 

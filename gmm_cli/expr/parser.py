@@ -2,12 +2,12 @@
 
 import math
 import re
+from dataclasses import dataclass
 from functools import lru_cache, reduce
 from typing import NamedTuple, NoReturn
 
 from gmm_cli.core.errors import Key, SpecError, suggest
 from gmm_cli.core.limits import MAX_DEPTH, MAX_EXPRESSION_LENGTH, MAX_LAG
-from gmm_cli.core.records import record
 from gmm_cli.expr.functions import ARITY, COMPARISONS
 from gmm_cli.expr.tree import Node, call, lag, name, number
 
@@ -40,7 +40,7 @@ class _Token(NamedTuple):
     text: str
 
 
-@record
+@dataclass(frozen=True)
 class Parsed:
     """`label` is the text without spaces; `arguments` are those of the call that closed last."""
 

@@ -1,18 +1,18 @@
 """Named expressions, and the list forms that stand for several of them."""
 
 from collections import Counter
+from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations_with_replacement
 from math import comb
 
 from gmm_cli.core.errors import Key, SpecError
 from gmm_cli.core.limits import MAX_MOMENTS
-from gmm_cli.core.records import record
 from gmm_cli.expr.parser import LIST_FUNCTIONS, Parsed, parse_item
 from gmm_cli.expr.tree import ONE, Node, call, lag, number, walk
 
 
-@record
+@dataclass(frozen=True)
 class Term:
     """A column of a model. A factor stands for its dummies, each of which has a `level`."""
 

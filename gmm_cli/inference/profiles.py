@@ -7,10 +7,10 @@ from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.result import Curve, Result, Surface
 from gmm_cli.estimators.cue import cue_objective
 from gmm_cli.estimators.fit import Fit
-from gmm_cli.estimators.newton import Objective
-from gmm_cli.estimators.profile import minimise_others
+from gmm_cli.estimators.search.newton import Objective
+from gmm_cli.estimators.search.profile import minimise_others
 from gmm_cli.estimators.step import mean_loss, quadratic_form
-from gmm_cli.estimators.steps import is_settled
+from gmm_cli.estimators.stepped import is_settled
 from gmm_cli.estimators.weights import efficient_weight
 
 _MOST_PROFILES, _POINTS, _REACH = 12, 41, 4.0

@@ -8,10 +8,10 @@ from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.overidentification import j_test
+from gmm_cli.inference.section import JTest, RestrictionTest
+from gmm_cli.inference.weak.section import WeakTest
 from gmm_cli.models.model import MomentModel
 from gmm_cli.spec.root import Spec
-from gmm_cli.spec.tests import JTest, RestrictionTest
-from gmm_cli.spec.weak import WeakTest
 
 
 def check_name(name: str, taken: Collection[str] = UNASKED_TESTS) -> None:

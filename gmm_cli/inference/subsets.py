@@ -1,6 +1,7 @@
 """Tests of some moments, given that the others hold. All rest on the S of the whole model."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from gmm_cli.core.errors import EstimationError, listed
 from gmm_cli.core.findings import chi2_test
 from gmm_cli.core.linalg import inverse_root, nonzero, pseudo_inverse_root, triangle
 from gmm_cli.core.notes import Notes
-from gmm_cli.core.records import record
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.estimators.step import Step, solve
@@ -20,7 +20,7 @@ from gmm_cli.inference.efficient import efficient_step, fixed_weight_minimum, gu
 _NEGLIGIBLE = 1e-7
 
 
-@record
+@dataclass(frozen=True)
 class _Split:
     """`trusted` weights the other moments alone; it is blind to the columns of `shifts`."""
 

@@ -1,22 +1,22 @@
 """The requests `c`, `endogeneity` and `hausman`, turned into moments that are in doubt."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from gmm_cli.core.errors import Fault, Key, SpecError, listed
-from gmm_cli.core.records import record
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.efficient import guarded
 from gmm_cli.inference.endogeneity import Regressor, as_exogenous, read_regressors
 from gmm_cli.inference.names import resolve
+from gmm_cli.inference.section import CTest, EndogeneityTest, HausmanTest, SuspectMoments
 from gmm_cli.inference.subsets import c_test, hausman_test, newey_test
 from gmm_cli.models.model import MomentModel
-from gmm_cli.spec.tests import CTest, EndogeneityTest, HausmanTest, SuspectMoments
 
 SubsetTest = CTest | EndogeneityTest | HausmanTest
 
 
-@record
+@dataclass(frozen=True)
 class Question:
     """In doubt are the model's `suspect` moments, or those that `regressors` would add."""
 

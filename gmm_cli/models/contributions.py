@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.data.chunk import Chunk
+from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instruments import Instruments
 

@@ -1,11 +1,11 @@
 """The formulas of a model, apart from its data."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.records import record
 from gmm_cli.models.instruments import Instruments
 
 
@@ -39,7 +39,7 @@ class Equations(ABC):
         raise NotImplementedError
 
 
-@record
+@dataclass(frozen=True)
 class Reparametrised(Equations):
     """Other equations, whose parameters are `origin + directions @ theta`."""
 

@@ -1,6 +1,7 @@
 """Rows of the data as instruments: dropping the redundant ones, and conditioning the rest."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +15,7 @@ from gmm_cli.core.linalg import (
     triangle,
 )
 from gmm_cli.core.parts import Parts
-from gmm_cli.core.records import record
-from gmm_cli.data.chunk import Chunk
+from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.models.instruments import Block, Instruments, SharedInstruments
 
 # Least eigenvalues of the scaled Z'Z: above the first, Z is used as it is; above the second,
@@ -23,7 +23,7 @@ from gmm_cli.models.instruments import Block, Instruments, SharedInstruments
 _WELL_CONDITIONED, _CHOLESKY_IS_SAFE = 1e-3, 1e-10
 
 
-@record
+@dataclass(frozen=True)
 class InstrumentSet:
     """Independent data `rows`, with Z'Z/n = factor'factor. `rotation` makes them orthonormal."""
 
@@ -75,7 +75,7 @@ def instrument_set(factor: Array, rows: Sequence[int]) -> InstrumentSet:
     return InstrumentSet([rows[j] for j in kept], factor, np.linalg.inv(factor).T)
 
 
-@record
+@dataclass(frozen=True)
 class InstrumentLayout:
     """An instrument set for each equation; their moments follow one another."""
 

@@ -6,15 +6,15 @@ factors apart means that no n×L×k array, and no panel instrument matrix, is ev
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.core.records import record
 
 
-@record
+@dataclass(frozen=True)
 class Block:
     """The instruments `values` (one row each) of one equation, and the moments they add to."""
 

@@ -1,17 +1,17 @@
 """Equations that are linear in their parameters."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.records import record
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instrument_sets import InstrumentLayout
 from gmm_cli.models.instruments import Instruments
 
 
-@record
+@dataclass(frozen=True)
 class LinearEquation:
     """Rows of the data, and the parameter that multiplies each regressor."""
 
@@ -20,7 +20,7 @@ class LinearEquation:
     parameters: Sequence[int]
 
 
-@record
+@dataclass(frozen=True)
 class LinearEquations(Equations):
     equations: Sequence[LinearEquation]
     layout: InstrumentLayout

@@ -1,7 +1,7 @@
 """The moment model: all that estimators, covariances and tests see of a template."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -9,15 +9,14 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.parts import LocalParts, Parts, add
-from gmm_cli.core.records import record
-from gmm_cli.data.chunk import Chunk
+from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.equations import Equations, Reparametrised
 
 T = TypeVar("T")
 
 
-@record
+@dataclass(frozen=True)
 class Parameter:
     name: str
     start: float = 0.0
@@ -25,7 +24,7 @@ class Parameter:
     upper: float = np.inf
 
 
-@record
+@dataclass(frozen=True)
 class Moment:
     """`instrument` and `equation` are the names by which a test can pick it."""
 
@@ -34,7 +33,7 @@ class Moment:
     equation: str = ""
 
 
-@record
+@dataclass(frozen=True)
 class IvLayout:
     """The rows of a chunk's data in one linear equation, by name.
 
@@ -48,7 +47,7 @@ class IvLayout:
     excluded: Mapping[str, int]
 
 
-@record
+@dataclass(frozen=True)
 class Counts:
     units: int
     """The n of every mean: rows, or a panel's entities."""
@@ -68,7 +67,7 @@ class Counts:
         return "clusters" if self.clusters else "rows"
 
 
-@record
+@dataclass(frozen=True)
 class MomentModel:
     """E[g_i(θ)] = 0.
 

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import redirect_stdout
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from traceback import extract_tb
@@ -15,7 +16,6 @@ from numpy.typing import ArrayLike
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, Key, SpecError, suggest
 from gmm_cli.core.linalg import nonzero
-from gmm_cli.core.records import record
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instruments import Instruments, unit_instruments
 
@@ -35,7 +35,7 @@ def _module(path: Path, source: str) -> ModuleType:
     return module
 
 
-@record
+@dataclass(frozen=True)
 class UserFunction:
     """A function from a user's file. It travels to workers as source text."""
 
@@ -98,7 +98,7 @@ def difference_scale(start: ArrayLike) -> Array:
     return 0.01 * nonzero(np.abs(start))
 
 
-@record
+@dataclass(frozen=True)
 class PythonEquations(Equations):
     """`function(parameters, data)` takes two dicts and returns a column per moment."""
 

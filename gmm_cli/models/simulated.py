@@ -1,14 +1,14 @@
 """Moments that are a statistic of the data less its mean over simulated samples."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError
-from gmm_cli.core.records import record
-from gmm_cli.data.process import Process
+from gmm_cli.data.generated.process import Process
 from gmm_cli.expr.derivatives import differentiate
 from gmm_cli.expr.recursion import Recursion
 from gmm_cli.expr.tree import Node
@@ -70,7 +70,7 @@ class ExpressionSimulator:
         return np.concatenate([means[None], slopes.transpose(2, 0, 1)])
 
 
-@record
+@dataclass(frozen=True)
 class PythonSimulator:
     """`function(parameters, data, shocks)` returns an array for each outcome.
 
@@ -119,7 +119,7 @@ class PythonSimulator:
         return np.concatenate([self.means(theta)[None], slopes])
 
 
-@record
+@dataclass(frozen=True)
 class SimulatedEquations(Equations):
     """The data are the observed statistics, and then each row's place in the simulation."""
 

@@ -1,20 +1,18 @@
 """What a run is given besides the spec, and what it hands back."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import field
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from gmm_cli.core.processes import available_cores
-from gmm_cli.core.records import record
+from gmm_cli.core.arrays import Columns
 from gmm_cli.core.result import Result
 from gmm_cli.core.workers import InProcess, Workers
 from gmm_cli.data.table import Source
+from gmm_cli.parallel.processes import available_cores
 
-Columns = Mapping[str, Sequence[Any]]
 
-
-@record
+@dataclass(frozen=True)
 class Context:
     folder: Path = Path()
     """Paths in the spec are relative to this."""
@@ -30,7 +28,7 @@ class Context:
     """The workers of a Dask cluster that is started here."""
 
 
-@record
+@dataclass(frozen=True)
 class Estimation:
     result: Result
     exports: Mapping[str, Columns]

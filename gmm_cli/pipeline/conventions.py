@@ -2,8 +2,8 @@
 
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.estimators.schemes import SCHEMES
+from gmm_cli.estimators.section import WeightFile
 from gmm_cli.pipeline.prepare import Prepared
-from gmm_cli.spec.weighting import WeightFile
 
 _INITIAL = {
     "instruments": "the inverse of the instruments' cross-products",

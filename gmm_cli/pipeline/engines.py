@@ -5,9 +5,9 @@ from gmm_cli.core.limits import memory_size
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.engine import Engine, MemoryEngine
 from gmm_cli.data.readers.open import files_of, open_source
+from gmm_cli.data.section import DataSpec
 from gmm_cli.data.table import Source
 from gmm_cli.pipeline.context import Context
-from gmm_cli.spec.data import DataSpec
 from gmm_cli.spec.root import Spec
 
 _GIB = 2**30
@@ -19,7 +19,7 @@ _PACKED_SUFFIXES, _PACKING = (".gz", ".bz2", ".xz", ".parquet", ".pq"), 3
 def choose_engine(spec: Spec, context: Context, notes: Notes) -> Engine:
     data = spec.data
     if data.scheduler is not None:
-        from gmm_cli.core.cluster.connection import check_allowed
+        from gmm_cli.parallel.dask.connection import check_allowed
 
         check_allowed(data.scheduler, context.allow_scheduler)
     if context.source is not None or spec.simulation is not None:
@@ -30,12 +30,12 @@ def choose_engine(spec: Spec, context: Context, notes: Notes) -> Engine:
     if data.path is None:
         raise SpecError("The spec names no data.", "Add 'data: FILE', or pass --data.", ("data",))
     if data.engine == "dask" or (data.engine == "auto" and _is_large(data, context, notes)):
-        from gmm_cli.core.cluster.connection import connect
+        from gmm_cli.parallel.dask.connection import connect
 
         client = connect(data.scheduler, 0 if data.scheduler else context.jobs)
 
-        from gmm_cli.core.cluster.tasks import Cluster
         from gmm_cli.data.partitioned.engine import PartitionedEngine
+        from gmm_cli.parallel.dask.tasks import Cluster
 
         return PartitionedEngine(Cluster(client, context.show_progress), data, context.folder)
     return MemoryEngine(open_source(data, context.folder, context.opened), data)
@@ -48,7 +48,7 @@ def _is_large(data: DataSpec, context: Context, notes: Notes) -> bool:
         if size >= _GIB / 4 or data.scheduler:
             notes.remark("The data fit in memory, so data.engine 'auto' holds them there.")
         return False
-    from gmm_cli.core.cluster.connection import INSTALL, has_dask
+    from gmm_cli.parallel.dask.connection import INSTALL, has_dask
 
     cause = f"At about {size / _GIB:.1f} GiB, the data are large for this machine's memory"
     if has_dask():
@@ -59,7 +59,7 @@ def _is_large(data: DataSpec, context: Context, notes: Notes) -> bool:
 
 
 def _first_sample(spec: Spec, notes: Notes) -> Source:
-    from gmm_cli.data.generated import Generator
+    from gmm_cli.data.generated.samples import Generator
 
     assert spec.simulation is not None
     if spec.data.path is not None:

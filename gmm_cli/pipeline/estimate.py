@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gmm_cli.assembly.problem import Problem
 from gmm_cli.core.findings import Findings, estimate_row
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import SCHEMA_VERSION, Result
@@ -19,7 +20,6 @@ from gmm_cli.pipeline.conventions import conventions, method_title
 from gmm_cli.pipeline.exports import check_exports, exports
 from gmm_cli.pipeline.prepare import Prepared, prepare
 from gmm_cli.spec.root import Spec
-from gmm_cli.templates.problem import Problem
 from gmm_cli.version import __version__
 
 

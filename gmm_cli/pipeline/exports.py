@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from gmm_cli.core.arrays import Array
+from gmm_cli.assembly.problem import Problem
+from gmm_cli.core.arrays import Array, Columns
 from gmm_cli.core.errors import SpecError
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.models.model import MomentModel
-from gmm_cli.pipeline.context import Columns
 from gmm_cli.spec.root import Spec
-from gmm_cli.templates.problem import Problem
 
 
 def check_exports(spec: Spec, model: MomentModel) -> None:

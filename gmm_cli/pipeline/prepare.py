@@ -1,31 +1,28 @@
 """From a spec to a model and a method, checked but not yet fitted."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from importlib import import_module
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from gmm_cli.assembly.problem import Inputs, Problem
 from gmm_cli.core.errors import Fault, Key, SpecError, suggest
 from gmm_cli.core.notes import Notes
-from gmm_cli.core.records import record
 from gmm_cli.covariance.choice import choose_covariance
-from gmm_cli.data.dataset import Dataset
 from gmm_cli.data.engine import Engine
+from gmm_cli.data.sample.dataset import Dataset
 from gmm_cli.estimators.fit import Method
 from gmm_cli.estimators.schemes import check_method
+from gmm_cli.estimators.section import WeightFile
 from gmm_cli.estimators.weights import Weight, named_weight
 from gmm_cli.pipeline.context import Context
 from gmm_cli.pipeline.engines import choose_engine
 from gmm_cli.spec.root import Spec
-from gmm_cli.spec.weighting import WeightFile
-from gmm_cli.templates.problem import Inputs, Problem
-
-_OWN_WEIGHTS = {"hansen_jagannathan": "euler", "stages": "sequential"}
+from gmm_cli.templates import TEMPLATE_NAMES, template_named
 
 
-@record
+@dataclass(frozen=True)
 class Prepared:
     spec: Spec
     engine: Engine
@@ -42,14 +39,25 @@ def prepare(
     data = Dataset(engine, spec.data, spec.covariance.cluster, notes)
     for key, sources in (required or {}).items():
         data.require(sources, key)
-    inputs = Inputs(spec, data, context.folder, context.allow_python, notes)
-    template = import_module(f"gmm_cli.templates.{spec.model.template}")
-    problem = _hold_fixed(template.build(spec.model, inputs), spec)
+    inputs = Inputs(
+        data,
+        spec.model.fixed,
+        spec.weighting,
+        spec.covariance,
+        spec.optimizer,
+        spec.output.level,
+        context.folder,
+        context.allow_python,
+        notes,
+    )
+    problem = _hold_fixed(spec.template.build(spec.model, inputs), spec)
     if optimal := getattr(spec.model, "optimal_instruments", None):
-        from gmm_cli.templates.optimal_instruments import with_optimal_instruments
+        from gmm_cli.assembly.optimal_instruments import with_optimal_instruments
 
         initial = _initial_weight(spec, problem, context.folder)
-        problem = with_optimal_instruments(problem, spec, optimal.variance, initial, notes)
+        problem = with_optimal_instruments(
+            problem, spec.optimizer, optimal.variance, initial, notes
+        )
     return Prepared(spec, engine, problem, method_of(spec, problem, context.folder, notes))
 
 
@@ -99,6 +107,7 @@ def _initial_weight(spec: Spec, problem: Problem, folder: Path) -> Weight | None
             raise SpecError("The model has no instruments to weight by.", "Use 'identity'.", key)
         return None
     if initial not in problem.weights:
-        cause = f"The '{initial}' weight is for the {_OWN_WEIGHTS[str(initial)]} template."
+        owners = [name for name in TEMPLATE_NAMES if initial in template_named(name).own_weights]
+        cause = f"The '{initial}' weight is for the {' or '.join(owners)} template."
         raise SpecError(cause, "Use 'instruments' or 'identity'.", key)
     return problem.weights[str(initial)]()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -10,7 +10,6 @@ from gmm_cli.core.distributions import chi2_sf
 from gmm_cli.core.errors import EstimationError, GmmError, Key, SpecError, listed, suggest
 from gmm_cli.core.findings import Findings
 from gmm_cli.core.notes import Notes
-from gmm_cli.core.records import record
 from gmm_cli.core.result import Detail
 from gmm_cli.estimators.schemes import fit_model
 from gmm_cli.inference.overidentification import overidentification
@@ -23,7 +22,7 @@ _HANNAN_QUINN = 2.01
 _TITLES = {"bic": "BIC", "aic": "AIC", "hq": "HQ", "upward": "upward", "downward": "downward"}
 
 
-@record
+@dataclass(frozen=True)
 class Candidate:
     sets: tuple[str, ...]
     j: float

@@ -1,7 +1,7 @@
 """A Monte Carlo experiment: several models, fitted to the same simulated samples."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,14 +9,14 @@ import numpy as np
 from gmm_cli.core.errors import Fault, SpecError, suggest
 from gmm_cli.core.findings import Findings, estimate_row
 from gmm_cli.core.notes import Notes
-from gmm_cli.core.records import record
 from gmm_cli.core.result import Cell
 from gmm_cli.core.workers import InProcess, Workers
-from gmm_cli.data.generated import Generator
+from gmm_cli.data.generated.samples import Generator
+from gmm_cli.data.generated.section import SimulationSpec
 from gmm_cli.data.table import Source
 from gmm_cli.estimators.schemes import fit_model
 from gmm_cli.estimators.step import Step
-from gmm_cli.estimators.steps import is_settled
+from gmm_cli.estimators.stepped import is_settled
 from gmm_cli.inference.efficient import FAILURES, cause_of, kind_of_failure
 from gmm_cli.inference.names import matching
 from gmm_cli.inference.requests import check_requests, infer
@@ -25,12 +25,11 @@ from gmm_cli.pipeline.estimate import diagnosed, ready
 from gmm_cli.pipeline.prepare import Prepared, method_of
 from gmm_cli.pipeline.tally import Outcome, tally
 from gmm_cli.spec.root import Spec
-from gmm_cli.spec.simulation import SimulationSpec
 
 _MOST_DRAWS_PER_TASK = 50
 
 
-@record
+@dataclass(frozen=True)
 class Experiment:
     simulation: SimulationSpec
     specs: Sequence[Spec]

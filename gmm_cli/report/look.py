@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any
 
-from gmm_cli.core.records import record
 from gmm_cli.core.result import Number, Result
 from gmm_cli.report.table import Cell, Figure, NoNumber
 
@@ -14,7 +13,7 @@ UNDEFINED = NoNumber("n/a")
 _USUAL_STARS = (0.1, 0.05, 0.01)
 
 
-@record
+@dataclass(frozen=True)
 class Look:
     digits: int = 4
     thresholds: Sequence[float] = ()

@@ -8,13 +8,13 @@ import yaml
 
 from gmm_cli.core.result import Result
 from gmm_cli.report import full, notes, paper
-from gmm_cli.report.findings import findings
 from gmm_cli.report.look import Look
 from gmm_cli.report.plots import charts_of
 from gmm_cli.report.plots.canvas import Chart, image
 from gmm_cli.report.plots.estimates import coefficients
 from gmm_cli.report.plots.specification import curve, plotted_terms
 from gmm_cli.report.sweep import Swept, sweep_table
+from gmm_cli.report.verdicts import findings
 from gmm_cli.report.writers.html import document, element, escape, fragment
 
 _MOST_CURVES = 4

@@ -1,10 +1,8 @@
 """The neutral table that every format's writer consumes."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
-
-from gmm_cli.core.records import record
 
 
 class Figure(NamedTuple):
@@ -31,7 +29,7 @@ Cell = str | Figure
 Row = list[Cell]
 
 
-@record
+@dataclass(frozen=True)
 class Table:
     """Groups of rows between rules. Strings are users' text, which writers escape."""
 

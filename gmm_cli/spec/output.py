@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from gmm_cli.spec.base import Many, Option, Section, Terms, Text
+from gmm_cli.core.sections import Many, Option, Section, Terms, Text
 
 Format = Literal["json", "text", "latex", "markdown", "csv", "html", "docx", "report"]
 Export = Literal["residuals", "s", "w", "probabilities"]

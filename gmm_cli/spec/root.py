@@ -1,40 +1,40 @@
 """The spec of one model."""
 
+from functools import reduce
+from operator import or_
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from gmm_cli.spec.base import Section, Text
-from gmm_cli.spec.covariance import CovarianceSpec
-from gmm_cli.spec.data import DataSpec
-from gmm_cli.spec.deferred import Deferred
+from gmm_cli.assembly.section import ModelSection
+from gmm_cli.assembly.template import Template
+from gmm_cli.core.sections import Section, Switch, Text, as_option
+from gmm_cli.covariance.section import CovarianceSpec
+from gmm_cli.data.generated.section import SimulationSpec
+from gmm_cli.data.section import DataSpec
+from gmm_cli.estimators.search.section import OptimizerSpec
+from gmm_cli.estimators.section import WeightingSpec
+from gmm_cli.inference.bootstrap.section import BootstrapSpec
+from gmm_cli.inference.section import Request
 from gmm_cli.spec.output import OutputSpec
-from gmm_cli.spec.weighting import OptimizerSpec, WeightingSpec
-
-_TEMPLATES = {
-    "ols": "linear:OlsSpec",
-    "iv": "linear:IvSpec",
-    "system": "linear:SystemSpec",
-    "euler": "euler:EulerSpec",
-    "arellano_bond": "panel:PanelSpec",
-    "nls": "nonlinear:NlsSpec",
-    "mle": "nonlinear:MleSpec",
-    "custom": "nonlinear:CustomSpec",
-}
+from gmm_cli.spec.selection import SelectionSpec
+from gmm_cli.templates import TEMPLATE_NAMES, template_named
 
 
-def _template(value: Any) -> str | None:
-    return _TEMPLATES.get(str(value.get("template"))) if isinstance(value, dict) else None
+def _with_template_name(value: Any) -> Any:
+    if isinstance(value, dict) and "template" in value:
+        return {**value, "template": as_option(value["template"])}
+    return value
 
 
 if TYPE_CHECKING:
-    from gmm_cli.spec.sections import Bootstrap, Model, Selection, Simulation, Tests
+    Model = ModelSection
 else:
-    Model = Annotated[Any, Deferred("sections:Model", _template)]
-    Tests = Annotated[Any, Deferred("sections:Tests")]
-    Bootstrap = Annotated[Any, Deferred("sections:Bootstrap")]
-    Selection = Annotated[Any, Deferred("sections:Selection")]
-    Simulation = Annotated[Any, Deferred("sections:Simulation")]
+    Model = Annotated[
+        reduce(or_, (template_named(name).section for name in TEMPLATE_NAMES)),
+        Field(discriminator="template"),
+        BeforeValidator(_with_template_name),
+    ]
 
 
 class Spec(Section):
@@ -47,32 +47,32 @@ class Spec(Section):
     weighting: WeightingSpec = Field(default_factory=WeightingSpec)
     covariance: CovarianceSpec = Field(default_factory=CovarianceSpec)
     optimizer: OptimizerSpec = Field(default_factory=OptimizerSpec)
-    tests: Tests = Field({}, description="Tests, each under a name of your own.")
+    tests: dict[Text, Request] = Field({}, description="Tests, each under a name of your own.")
     derived: dict[Text, Text] = Field({}, description="Functions of the parameters.")
-    bootstrap: Bootstrap = None
-    selection: Selection = None
-    simulation: Simulation = None
+    bootstrap: Switch[BootstrapSpec] = None
+    selection: SelectionSpec | None = None
+    simulation: SimulationSpec | None = None
     sensitivity: bool = Field(False, description="Shows how each estimate rests on each moment.")
     output: OutputSpec = Field(default_factory=OutputSpec)
 
+    @property
+    def template(self) -> Template:
+        return template_named(self.model.template)
+
     def with_defaults(self) -> Self:
         """Fill in the defaults that depend on other sections."""
-        template, weighting, data = self.model.template, self.weighting, self.data
-        initial = "instruments" if self.model.has_instruments else "identity"
-        if template == "sequential":
-            initial = "stages"
-            if "scheme" not in weighting.model_fields_set and not weighting.diagonal:
-                weighting = weighting.model_copy(update={"scheme": "one_step"})
+        template, weighting, data = self.template, self.weighting, self.data
+        initial = template.initial or ("instruments" if self.model.has_instruments else "identity")
+        if "scheme" not in weighting.model_fields_set and not weighting.diagonal:
+            weighting = weighting.model_copy(update={"scheme": template.scheme})
         if self.simulation and self.simulation.periods:
             keys = {"entity": data.entity or "entity", "time": data.time or "time"}
             data = data.model_copy(update=keys)
-        corrected = template == "arellano_bond" and weighting.scheme == "two_step"
+        form = template.two_step_form if weighting.scheme == "two_step" else "sandwich"
         return self.model_copy(
             update={
                 "data": data,
                 "weighting": weighting.model_copy(update={"initial": weighting.initial or initial}),
-                "covariance": self.covariance.with_defaults(
-                    "windmeijer" if corrected else "sandwich"
-                ),
+                "covariance": self.covariance.with_defaults(form),
             }
         )

@@ -2,14 +2,13 @@
 
 from typing import Any, Literal
 
-from pydantic import Field, TypeAdapter, create_model
+from pydantic import TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
 from gmm_cli.core.result import Result
-from gmm_cli.spec.base import as_list, as_text
-from gmm_cli.spec.deferred import Deferred
-from gmm_cli.spec.loading.shapes import fields, spelled_out
+from gmm_cli.core.sections import as_list, as_text
+from gmm_cli.spec.loading.shapes import spelled_out
 from gmm_cli.spec.presets import PRESETS
 from gmm_cli.spec.root import Spec
 
@@ -104,13 +103,7 @@ def _partial(schema: Any) -> Any:
 
 
 def _spec_schema() -> JsonSchemaValue:
-    loaded: dict[str, Any] = {
-        name: (fields(Spec)[name], Field(field.default, description=field.description))
-        for name, field in Spec.model_fields.items()
-        if any(isinstance(mark, Deferred) for mark in field.metadata)
-    }
-    spec = create_model("Spec", __base__=Spec, __doc__=Spec.__doc__, **loaded)
-    whole = spec.model_json_schema(schema_generator=_AsTyped)
+    whole = Spec.model_json_schema(schema_generator=_AsTyped)
     definitions = whole.pop("$defs")
     definitions |= {_PARTIAL + name: _partial(entry) for name, entry in definitions.items()}
     part = _partial(whole)

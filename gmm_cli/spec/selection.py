@@ -4,8 +4,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gmm_cli.spec.base import Many, Option, Section, Terms, Text
-from gmm_cli.spec.panel import GmmInstrument
+from gmm_cli.core.sections import Many, Option, Section, Terms, Text
+from gmm_cli.templates.arellano_bond.section import GmmInstrument
 
 
 class InstrumentSet(Section):

@@ -1,16 +1,16 @@
 """Any exception, as a few located lines and an exit code."""
 
 import os
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from gmm_cli.core.errors import Fault, GmmError, Key
-from gmm_cli.core.records import record
 
 if TYPE_CHECKING:
     from gmm_cli.spec.loading.load import LoadedSpec
 
 
-@record
+@dataclass(frozen=True)
 class Failure:
     exit_code: int
     messages: tuple[str, ...]

@@ -11,13 +11,13 @@ from gmm_cli.core.errors import GmmError, SpecError, listed
 from gmm_cli.core.result import Result
 from gmm_cli.pipeline.context import Context
 from gmm_cli.spec.loading.load import LoadedSpec, load_mapping, load_specs
+from gmm_cli.workflows.batch.tasks import estimation_of
 from gmm_cli.workflows.failures import located
-from gmm_cli.workflows.tasks import estimation_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from gmm_cli.pipeline.context import Columns
+    from gmm_cli.core.arrays import Columns
 
 
 class GmmWarning(UserWarning):
@@ -82,7 +82,7 @@ def estimate(
     if isinstance(data, str | os.PathLike):
         path = Path(data)
     elif data is not None:
-        from gmm_cli.data.readers.frame import frame_source
+        from gmm_cli.data.readers.in_memory import frame_source
 
         source = frame_source(data)
     model = _one_model(spec, path)

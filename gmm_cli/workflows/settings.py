@@ -1,12 +1,12 @@
 """What the command line says about a run, whichever command it is."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
-from gmm_cli.core.processes import available_cores
-from gmm_cli.core.records import record
+from gmm_cli.parallel.processes import available_cores
 
 
-@record
+@dataclass(frozen=True)
 class Settings:
     data: Path | None = None
     overrides: tuple[str, ...] = ()

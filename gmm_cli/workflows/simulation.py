@@ -9,8 +9,8 @@ from gmm_cli.pipeline.context import Context
 from gmm_cli.pipeline.estimate import as_json, versions
 from gmm_cli.pipeline.simulate import Experiment
 from gmm_cli.spec.loading.load import LoadedSpec
+from gmm_cli.workflows.batch.scheduling import choose_workers
 from gmm_cli.workflows.failures import located
-from gmm_cli.workflows.scheduling import choose_workers
 from gmm_cli.workflows.settings import Settings
 
 

@@ -3,32 +3,31 @@
 import tempfile
 from pathlib import Path
 
+from gmm_cli.assembly.starter.columns import Columns, survey
+from gmm_cli.assembly.starter.draft import spec_text
 from gmm_cli.core.errors import SpecError, suggest
 from gmm_cli.data.readers.open import open_source
-from gmm_cli.spec.data import DataSpec
+from gmm_cli.data.section import DataSpec
 from gmm_cli.spec.loading.paths import relative_path
-from gmm_cli.workflows.starter_columns import Columns, survey
-from gmm_cli.workflows.starter_examples import example_csv
-from gmm_cli.workflows.starter_models import DRAFTS
-from gmm_cli.workflows.starter_text import spec_text
+from gmm_cli.templates import TEMPLATE_NAMES, template_named
 
 
 def starter(template: str, data: Path | None, destination: Path) -> dict[Path, str]:
     """The files to write: the spec at `destination` and, without `data`, a CSV beside it."""
-    if template not in DRAFTS:
+    if template not in TEMPLATE_NAMES:
         raise SpecError(
-            f"There is no template '{template}'.", suggest(template, DRAFTS, "templates")
+            f"There is no template '{template}'.", suggest(template, TEMPLATE_NAMES, "templates")
         )
     if data is not None:
-        draft = DRAFTS[template](_columns(data))
+        draft = template_named(template).draft(_columns(data))
         path = relative_path(str(data), Path(), destination.parent)
         return {destination: spec_text(draft, path, is_example=False)}
     example = destination.parent / f"{destination.stem}_example.csv"
-    rows = example_csv(template)
+    rows = template_named(template).example_csv()
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder, "example.csv")
         scratch.write_text(rows, encoding="utf-8")
-        draft = DRAFTS[template](_columns(scratch))
+        draft = template_named(template).draft(_columns(scratch))
     return {destination: spec_text(draft, example.name, is_example=True), example: rows}
 
 

@@ -18,8 +18,8 @@ from gmm_cli.core.errors import DataError, SpecError
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.readers import blocks, delimited
 from gmm_cli.data.readers.open import files_of, open_source
-from gmm_cli.data.readers.parts import split
-from gmm_cli.spec.data import DataSpec
+from gmm_cli.data.readers.pieces import split
+from gmm_cli.data.section import DataSpec
 
 NAN = np.nan
 CLEAN = "id,y,x\na,1.5,10\nb,-2.25,20\nc,1234.5,30\nd,4,40\n"
@@ -260,7 +260,7 @@ def test_reading_imports_no_more_than_it_needs(tmp_path, rows, heavy):
 import sys, pathlib
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.readers.open import open_source
-from gmm_cli.spec.data import DataSpec
+from gmm_cli.data.section import DataSpec
 source = open_source(DataSpec(path="d.csv"), pathlib.Path({str(tmp_path)!r}), {{}})
 table = source.read(["y"], ["g"], Notes())
 assert len(table.numbers("y")) == len(table.categories("g").codes) == {2 * rows}

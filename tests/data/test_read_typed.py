@@ -10,10 +10,10 @@ from openpyxl import Workbook
 
 from gmm_cli.core.errors import DataError, SpecError
 from gmm_cli.core.notes import Notes
-from gmm_cli.data.readers.frame import array_source, frame_source
+from gmm_cli.data.readers.in_memory import array_source, frame_source
 from gmm_cli.data.readers.open import open_source
-from gmm_cli.data.readers.parts import split
-from gmm_cli.spec.data import DataSpec
+from gmm_cli.data.readers.pieces import split
+from gmm_cli.data.section import DataSpec
 
 DAYS = ["1990-01-01", "1990-04-01", "1990-07-01"]
 FRAME = pd.DataFrame(

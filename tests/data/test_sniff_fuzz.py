@@ -12,8 +12,8 @@ from gmm_cli.core.errors import GmmError
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.readers import blocks, delimited
 from gmm_cli.data.readers.open import open_source
-from gmm_cli.data.times import read_times
-from gmm_cli.spec.data import DataSpec
+from gmm_cli.data.section import DataSpec
+from gmm_cli.data.time.periods import read_times
 
 FUZZ = settings(max_examples=200, derandomize=True, deadline=None)
 PIECES = [*',,;\t| "\n\n\n\r.-%#()eé²\0', "y", "x", "1", "23", "456", "NA", "1990", "Q1", "Total"]

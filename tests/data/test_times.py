@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gmm_cli.core.errors import DataError, GmmError, SpecError
-from gmm_cli.data.times import read_times, times_for
-from gmm_cli.spec.data import DataSpec
+from gmm_cli.data.section import DataSpec
+from gmm_cli.data.time.periods import read_times, times_for
 
 
 def steps(levels, frequency=None, **options):

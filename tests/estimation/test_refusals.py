@@ -3,7 +3,7 @@
 import pytest
 
 from gmm_cli.core.errors import DataError, EstimationError, SpecError
-from gmm_cli.data.frame import Frame
+from gmm_cli.data.sample.frame import Frame
 from tests.cases import IV, MODELS, rows
 from tests.panel_data import panel_spec, simulate_panel
 from tests.support import run

@@ -5,8 +5,8 @@ import pytest
 from pytest import approx
 
 from gmm_cli.core.errors import SpecError
-from gmm_cli.core.processes import Processes
 from gmm_cli.expr.draws import uniform
+from gmm_cli.parallel.processes import Processes
 from tests.cases import IV, TEMPLATES, case, matrices, rows, with_model
 from tests.support import estimates, run, standard_errors, warning_codes
 
@@ -145,7 +145,7 @@ def test_misspecification_is_the_infinitesimal_jackknife(template, weighting, co
 
 def test_workers_that_are_spawned_get_all_they_need(monkeypatch):
     """As on macOS and Windows."""
-    monkeypatch.setattr("gmm_cli.core.processes.FORKS", False)
+    monkeypatch.setattr("gmm_cli.parallel.processes.FORKS", False)
     weighting = {"initial": "hansen_jagannathan"}
     spec, columns = case("euler", weighting=weighting, bootstrap=39, derived={"rate": "1 / beta"})
     assert run(spec, columns, workers=Processes(2, at_once=True)) == run(spec, columns)

@@ -3,11 +3,11 @@ import pytest
 from matplotlib.figure import Figure
 
 from gmm_cli.core.errors import SpecError
-from gmm_cli.report.findings import findings
 from gmm_cli.report.look import Look
 from gmm_cli.report.plots import charts_of, plot_files, specification_curve
 from gmm_cli.report.plots.specification import curve, plotted_terms
 from gmm_cli.report.render import render, render_sweep
+from gmm_cli.report.verdicts import findings
 from tests.report.results import estimate, hostile, result, statistic, with_everything_to_plot
 
 

@@ -14,7 +14,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from gmm_cli.cli.app import run
-from gmm_cli.workflows.differences import differences
+from gmm_cli.workflows.check.differences import differences
 from tests.cases import IV, MODELS, rows
 from tests.panel_data import panel_spec, simulate_panel
 
@@ -159,7 +159,7 @@ def test_a_scheduler_needs_the_flag(gmm, cluster, capsys):
 
 
 def test_without_the_extra_the_error_says_how_to_install_it(gmm, monkeypatch):
-    monkeypatch.setattr("gmm_cli.core.cluster.connection.find_spec", lambda name: None)
+    monkeypatch.setattr("gmm_cli.parallel.dask.connection.find_spec", lambda name: None)
     code, _, err = gmm([CASES["iv"]], *PARTITIONED, remote=False)
     assert code == 2 and "[dask]" in err
 
@@ -190,7 +190,7 @@ def test_a_local_cluster_starts_by_itself(gmm):
 def test_ctrl_c_is_left_to_the_process_that_started_the_cluster():
     script = """
 import os, signal
-from gmm_cli.core.cluster.connection import connect
+from gmm_cli.parallel.dask.connection import connect
 signal.signal(signal.SIGINT, signal.default_int_handler)
 client = connect(None, 1)
 workers = client.run(os.getpid)

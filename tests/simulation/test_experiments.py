@@ -151,7 +151,7 @@ def test_the_figures_of_a_sample_mean_and_their_errors(simulate, tmp_path):
 
 
 def test_any_number_of_jobs_gives_the_same_bytes(simulate, monkeypatch):
-    monkeypatch.setattr("gmm_cli.core.processes.POOL_WORTH_S", 0)
+    monkeypatch.setattr("gmm_cli.parallel.processes.POOL_WORTH_S", 0)
     assert simulate(MEAN, "--json", "-j", "1")[1] == simulate(MEAN, "--json", "-j", "3")[1]
 
 

@@ -7,7 +7,7 @@ import pytest
 from pydantic import Field
 
 from gmm_cli.core.errors import SpecError
-from gmm_cli.spec.base import Many, Section
+from gmm_cli.core.sections import Many, Section
 from gmm_cli.spec.loading.load import load_specs, read_document, validate
 
 

@@ -7,13 +7,13 @@ import pytest
 import yaml
 from jsonschema import Draft202012Validator
 
+from gmm_cli.templates import TEMPLATE_NAMES
 from gmm_cli.core.errors import DataError, SpecError
 from gmm_cli.pipeline.context import Context
 from gmm_cli.pipeline.estimate import estimate
 from gmm_cli.spec.loading.load import load_specs
 from gmm_cli.spec.schema import json_schema
 from gmm_cli.workflows.starter import starter
-from gmm_cli.workflows.starter_models import DRAFTS
 
 SAMPLES = Path(__file__).parents[2] / "sample_data"
 SCHEMA = Draft202012Validator(json_schema("spec"))
@@ -42,7 +42,7 @@ def run(specs, template, data):
     return estimate(loaded.spec, Context(folder=loaded.folder)).result
 
 
-@pytest.mark.parametrize("template", DRAFTS)
+@pytest.mark.parametrize("template", TEMPLATE_NAMES)
 def test_the_example_recovers_its_parameters_without_a_warning(specs, template):
     result = run(specs, template, None)
     assert result["warnings"] == []

@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gmm_cli.core.cluster.parts import ClusterParts
-from gmm_cli.core.cluster.tasks import Cluster
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import Loss
 from gmm_cli.data.engine import Loaded, Wanted, no_rows, read_calendar
@@ -21,10 +19,12 @@ from gmm_cli.data.partitioned.rows import Rows
 from gmm_cli.data.readers.cells import TextColumn
 from gmm_cli.data.readers.columns import CellError
 from gmm_cli.data.readers.files import files_of, label_of, start_hashing
-from gmm_cli.data.readers.parts import Part, split
+from gmm_cli.data.readers.pieces import Part, split
 from gmm_cli.data.readers.source import ColumnTable
+from gmm_cli.data.section import DataSpec
 from gmm_cli.data.table import Categories, union
-from gmm_cli.spec.data import DataSpec
+from gmm_cli.parallel.dask.parts import ClusterParts
+from gmm_cli.parallel.dask.tasks import Cluster
 
 
 class _Read(NamedTuple):

@@ -1,23 +1,23 @@
 """Dealing rows into ranges of entities or of time, so that a partition can be lagged alone."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gmm_cli.core.arrays import Ints, Mask
-from gmm_cli.core.records import record
 from gmm_cli.core.result import Loss
 from gmm_cli.data.engine import Wanted, sorted_frame
-from gmm_cli.data.frame import Frame
 from gmm_cli.data.partitioned.rows import Rows
+from gmm_cli.data.sample.frame import Frame
 from gmm_cli.data.table import Categories
 
 _SAMPLED_EVERY = 512
 
 
-@record
+@dataclass(frozen=True)
 class Ranges:
     """Rows are ordered by their entity, or else their period, or else their place in the data.
 

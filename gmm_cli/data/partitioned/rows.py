@@ -1,17 +1,17 @@
 """A table whose rows can be taken apart and put together, to be sent between workers."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import DataError
-from gmm_cli.core.records import record
 from gmm_cli.data.readers.columns import factorize
 from gmm_cli.data.table import Categories, Table
 
 
-@record
+@dataclass(frozen=True)
 class Rows:
     """`origins` numbers the rows in the whole data. A label that is no number holds its error."""
 

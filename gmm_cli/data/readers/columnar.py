@@ -13,11 +13,11 @@ import pyarrow as pa
 from gmm_cli.data.readers.buffers import codes_and_cells, copy_into
 from gmm_cli.data.readers.cells import TextColumn
 from gmm_cli.data.readers.columns import EXACT_INTEGERS, Column, NumberColumn
-from gmm_cli.data.readers.frame import from_series, typed_style
+from gmm_cli.data.readers.in_memory import from_series, typed_style
 from gmm_cli.data.readers.numerals import Style
 from gmm_cli.data.readers.source import Reader, clean_names
 from gmm_cli.data.readers.streams import unreadable
-from gmm_cli.spec.data import DataSpec
+from gmm_cli.data.section import DataSpec
 
 
 class _ArrowReader(Reader):

@@ -4,10 +4,10 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 from gmm_cli.core.errors import DataError
 from gmm_cli.core.notes import Notes
-from gmm_cli.core.records import record
 from gmm_cli.data.readers.layout import Row, without_footer
 from gmm_cli.data.readers.numerals import Style
 from gmm_cli.data.readers.source import PATH
@@ -26,7 +26,7 @@ class LineError(Exception):
         return DataError(f"{label}, line {lines_before + self.line}: {self.cause}", self.fix, PATH)
 
 
-@record
+@dataclass(frozen=True)
 class Dialect:
     """`names` has an entry, perhaps empty, for each cell of a row; data follow `header_lines`."""
 

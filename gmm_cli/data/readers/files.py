@@ -10,7 +10,7 @@ from threading import Thread
 from gmm_cli.core.errors import DataError, suggest
 from gmm_cli.data.readers.source import PATH
 from gmm_cli.data.readers.streams import TextFile
-from gmm_cli.spec.data import DataSpec
+from gmm_cli.data.section import DataSpec
 
 _DATA_SUFFIX = re.compile(
     r"(?i)\.(parquet|pq|feather|arrow|ipc|dta|xls[xm]|(csv|tsv|tab|txt|dat)(\.(gz|bz2|xz))?)$"

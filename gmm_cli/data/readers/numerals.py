@@ -2,10 +2,9 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cache
 from string import ascii_lowercase
-
-from gmm_cli.core.records import record
 
 MISSING = frozenset(
     {"", ".", "..", "NA", "N/A", "n/a", "n.a.", "N.A.", "<NA>", "#N/A", "#NA", "#NV", "#NULL!"}
@@ -22,7 +21,7 @@ _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x3A)}
 _CURRENCY = "[$€£¥₹]"
 
 
-@record
+@dataclass(frozen=True)
 class Style:
     """How a file writes numbers. `decimal` is None where nothing in the file shows the mark.
 
@@ -46,7 +45,7 @@ class Style:
         return [numeral.value for numeral in found if numeral]
 
 
-@record
+@dataclass(frozen=True)
 class Numeral:
     value: float
     unit: str = ""

@@ -10,8 +10,8 @@ from gmm_cli.data.readers.files import files_of, label_of, start_hashing
 from gmm_cli.data.readers.sniff import sniff
 from gmm_cli.data.readers.source import PATH, CachedSource, Reader
 from gmm_cli.data.readers.streams import TextFile, text_file
+from gmm_cli.data.section import DataSpec
 from gmm_cli.data.table import Source
-from gmm_cli.spec.data import DataSpec
 
 __all__ = ["files_of", "open_reader", "open_source"]
 

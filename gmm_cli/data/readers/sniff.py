@@ -10,7 +10,7 @@ from gmm_cli.data.readers.layout import Row, find_header, is_all_data, units_row
 from gmm_cli.data.readers.numerals import Style, shown_decimal
 from gmm_cli.data.readers.source import PATH, clean_names
 from gmm_cli.data.readers.streams import TextFile, decode
-from gmm_cli.spec.data import DataSpec
+from gmm_cli.data.section import DataSpec
 
 SAMPLE_BYTES = 2**18
 HEADER = ("data", "header")

@@ -11,10 +11,10 @@ from typing import Any
 from pandas.io import stata
 
 from gmm_cli.data.readers.columns import Column, DateColumn, NumberColumn, spell, spell_date
-from gmm_cli.data.readers.frame import from_series, typed_style
+from gmm_cli.data.readers.in_memory import from_series, typed_style
 from gmm_cli.data.readers.source import Reader
 from gmm_cli.data.readers.streams import unreadable
-from gmm_cli.spec.data import DataSpec
+from gmm_cli.data.section import DataSpec
 
 _EPOCH = datetime(1960, 1, 1)
 # Years, Stata's weeks and business calendars already count in whole steps.

@@ -5,12 +5,12 @@ import io
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import BinaryIO
 
 from gmm_cli.core.errors import DataError, SpecError
-from gmm_cli.core.records import record
 from gmm_cli.data.readers.source import PATH
 
 ENCODING = ("data", "encoding")
@@ -36,7 +36,7 @@ def decode(data: bytes | bytearray) -> str:
     return data.decode("utf-8", "gmm_windows_1252")
 
 
-@record
+@dataclass(frozen=True)
 class TextFile:
     """`encoding` is None for UTF-8 and Windows-1252, whose bytes pass as they are."""
 

@@ -15,13 +15,13 @@ from openpyxl.utils import get_column_letter
 from gmm_cli.core.errors import DataError, GmmError, listed
 from gmm_cli.data.readers.cells import TextColumn
 from gmm_cli.data.readers.columns import Column
-from gmm_cli.data.readers.frame import spell_cell
+from gmm_cli.data.readers.in_memory import spell_cell
 from gmm_cli.data.readers.layout import SAMPLE_ROWS, Row, find_header, units_row, without_footer
 from gmm_cli.data.readers.numerals import Style, is_number
 from gmm_cli.data.readers.sniff import choose_header
 from gmm_cli.data.readers.source import PATH, Reader, clean_names
 from gmm_cli.data.readers.streams import unreadable
-from gmm_cli.spec.data import DataSpec
+from gmm_cli.data.section import DataSpec
 
 SHEET = ("data", "sheet")
 

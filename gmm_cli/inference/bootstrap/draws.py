@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.notes import Notes
-from gmm_cli.core.records import record
 from gmm_cli.core.workers import Workers
 from gmm_cli.estimators.fit import Fit, Method
 from gmm_cli.estimators.schemes import fit_model
@@ -30,7 +30,7 @@ class Draw(NamedTuple):
     statistics: dict[str, float]
 
 
-@record
+@dataclass(frozen=True)
 class Replication:
     """`walds` holds each test's restrictions and their value in the resampled world."""
 

@@ -1,20 +1,19 @@
 """Samples drawn with replacement: of units, of clusters, or of blocks in time."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.core.records import record
-from gmm_cli.data.chunk import Chunk, chunk_slices
+from gmm_cli.data.sample.chunk import Chunk, chunk_slices
 from gmm_cli.expr.draws import uniform
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instruments import Instruments
 from gmm_cli.models.model import MomentModel
 
 
-@record
+@dataclass(frozen=True)
 class _Picked(Equations):
     """For moments that depend on other rows: computed on `whole`, and only then resampled."""
 
@@ -33,7 +32,7 @@ class _Picked(Equations):
         return self.inner.instruments(self.whole[:, data[0].astype(int)], theta)
 
 
-@record
+@dataclass(frozen=True)
 class Resampler:
     """`model` has its moments recentred, and starts at the estimate."""
 

@@ -16,6 +16,7 @@ from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.bootstrap.choice import bootstrap_type
 from gmm_cli.inference.bootstrap.draws import Draw, Replication
 from gmm_cli.inference.bootstrap.resampling import Resampler
+from gmm_cli.inference.bootstrap.section import BootstrapSpec
 from gmm_cli.inference.bootstrap.wild import Wild
 from gmm_cli.inference.efficient import FAILURES
 from gmm_cli.inference.restrictions.constrained import constrained_minimum
@@ -23,10 +24,9 @@ from gmm_cli.inference.restrictions.derived import delta_method
 from gmm_cli.inference.restrictions.functions import Functions
 from gmm_cli.inference.restrictions.reading import read_derived, read_restrictions
 from gmm_cli.inference.restrictions.statistics import independent
+from gmm_cli.inference.section import JTest, RestrictionTest
 from gmm_cli.models.model import MomentModel
-from gmm_cli.spec.bootstrap import BootstrapSpec
 from gmm_cli.spec.root import Spec
-from gmm_cli.spec.tests import JTest, RestrictionTest
 
 _FEWEST_DRAWS = 19
 # Two-point multipliers on fewer clusters than this give too few different samples.

@@ -3,15 +3,14 @@
 The multipliers have mean zero, so the moments hold in the resampled world without recentring.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.records import record
-from gmm_cli.data.chunk import Chunk
+from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.expr.draws import uniform
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instrument_sets import triangular_factor
@@ -27,7 +26,7 @@ _MULTIPLIERS: dict[str, tuple[Array, ArrayLike]] = {
 }
 
 
-@record
+@dataclass(frozen=True)
 class _Shifted(Equations):
     """Other equations, with the last `count` rows of the data added to their residuals."""
 
@@ -51,7 +50,7 @@ class _Shifted(Equations):
         return self.inner.coupled(data[: -self.count], values)
 
 
-@record
+@dataclass(frozen=True)
 class Wild:
     """`model` starts at the value that is true in the resampled world."""
 

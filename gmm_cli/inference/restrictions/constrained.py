@@ -4,15 +4,14 @@ The restrictions are solved for as many parameters as there are restrictions, an
 over the others, so that every point it visits satisfies them.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.linalg import entangled_columns, nonzero
-from gmm_cli.core.records import record
-from gmm_cli.estimators.newton import Point, minimise
+from gmm_cli.estimators.search.newton import Point, minimise
 from gmm_cli.estimators.step import Step, quadratic_form, step_at
 from gmm_cli.inference.restrictions.functions import Functions
 from gmm_cli.inference.restrictions.geometry import nearest
@@ -25,7 +24,7 @@ _MOST_CHARTS = 3
 _ARRIVED = 1e-8
 
 
-@record
+@dataclass(frozen=True)
 class _HeldInstruments(Equations):
     """Least squares' instruments move with θ, which its derivatives ignore. These stay put."""
 

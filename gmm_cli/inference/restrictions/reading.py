@@ -13,10 +13,10 @@ from gmm_cli.inference.names import matching
 from gmm_cli.inference.restrictions.functions import Functions, parameter_node, parameters_in
 from gmm_cli.inference.restrictions.geometry import sort_linear
 from gmm_cli.inference.restrictions.spelling import sides, with_backticks
+from gmm_cli.inference.section import RestrictionTest
 from gmm_cli.models.expressions import has_steps
 from gmm_cli.models.model import MomentModel
 from gmm_cli.spec.root import Spec
-from gmm_cli.spec.tests import RestrictionTest
 
 
 class _Names(NamedTuple):

@@ -18,8 +18,8 @@ from gmm_cli.inference.restrictions.constrained import constrained_minimum
 from gmm_cli.inference.restrictions.functions import Functions
 from gmm_cli.inference.restrictions.geometry import nearest, sort_all
 from gmm_cli.inference.restrictions.reading import read_restrictions
+from gmm_cli.inference.section import RestrictionTest
 from gmm_cli.spec.root import Spec
-from gmm_cli.spec.tests import RestrictionTest
 
 _TITLES = {"wald": "Wald test", "distance": "Distance test", "lm": "LM test"}
 

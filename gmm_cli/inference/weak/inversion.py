@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import field
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
 
@@ -10,7 +10,6 @@ import numpy as np
 
 from gmm_cli.core.distributions import chi2_quantile
 from gmm_cli.core.errors import EstimationError, listed
-from gmm_cli.core.records import record
 from gmm_cli.core.result import Number
 from gmm_cli.inference.weak.null_moments import Pencil
 from gmm_cli.inference.weak.statistics import Tester
@@ -23,7 +22,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 Function = Callable[[float], float]
 
 
-@record
+@dataclass(frozen=True)
 class ConfidenceSet:
     intervals: list[list[Number]]
     caveats: list[str] = field(default_factory=list)

@@ -11,7 +11,7 @@ from gmm_cli.core.linalg import inverse_root, nonzero
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
-from gmm_cli.inference.weak.derived import expanded
+from gmm_cli.inference.weak.small_models import expanded
 from gmm_cli.models.contributions import Contributions
 
 CONSEQUENCE = (

@@ -1,7 +1,7 @@
 """The moments, their derivatives and the covariance of both, at any value of the parameters."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -11,16 +11,15 @@ from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.limits import require_memory
 from gmm_cli.core.linalg import inverse_root, nonzero
-from gmm_cli.core.records import record
 from gmm_cli.covariance.base import MomentCovariance, SumOfProducts
 from gmm_cli.covariance.robust import Robust
 from gmm_cli.estimators.cue import cue_objective
 from gmm_cli.estimators.fit import Fit, Method
-from gmm_cli.estimators.newton import Point
-from gmm_cli.inference.weak.derived import count_equations, expanded
+from gmm_cli.estimators.search.newton import Point
+from gmm_cli.estimators.section import WeightingSpec
 from gmm_cli.inference.weak.reduced_form import reduced_form
+from gmm_cli.inference.weak.small_models import count_equations, expanded
 from gmm_cli.models.model import IvLayout, MomentModel
-from gmm_cli.spec.weighting import WeightingSpec
 
 # Up to this many series, one covariance of them all is cheaper than a pass for each value.
 _JOINT_SERIES = 1500
@@ -48,7 +47,7 @@ class NullMoments(Protocol):
         """With the parameters in this order."""
 
 
-@record
+@dataclass(frozen=True)
 class Pencil:
     """Linear moments whose S is quadratic in θ, so that the rows are read only once."""
 
@@ -104,7 +103,7 @@ class Pencil:
         return np.sort(self._origin[0] + scale / real)
 
 
-@record
+@dataclass(frozen=True)
 class Recomputed:
     """Any model, read anew at each value."""
 

@@ -1,17 +1,17 @@
 """One linear equation with its controls partialled out, from one pass over the rows."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.records import record
-from gmm_cli.inference.weak.derived import Projected, derived_model
+from gmm_cli.inference.weak.small_models import Projected, derived_model
 from gmm_cli.models.instrument_sets import as_index, triangular_factor
 from gmm_cli.models.model import MomentModel, Parameter
 
 
-@record
+@dataclass(frozen=True)
 class ReducedForm:
     """Outcomes Y regressed on instruments z̃, which are orthonormal and clear of the controls.
 

@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, Fault, SpecError, listed
 from gmm_cli.core.notes import Notes
-from gmm_cli.core.records import record
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.efficient import guarded
 from gmm_cli.inference.names import resolve
 from gmm_cli.inference.weak.inversion import ConfidenceSet, invert
 from gmm_cli.inference.weak.null_moments import NullMoments, null_moments
+from gmm_cli.inference.weak.section import WeakTest
 from gmm_cli.inference.weak.statistics import Tester
 from gmm_cli.models.model import MomentModel
-from gmm_cli.spec.weak import WeakTest
 
 _TITLES = {
     "anderson_rubin": "Anderson-Rubin test",
@@ -87,7 +87,7 @@ def weak_test(name: str, test: WeakTest, fit: Fit, level: float, notes: Notes) -
     return guarded(label, compute)
 
 
-@record
+@dataclass(frozen=True)
 class _Family:
     """One kind of test, of any of the parameters."""
 

@@ -1,7 +1,7 @@
 """Stock and Wright's (2000) S, and Kleibergen's (2005) K and conditional likelihood ratio."""
 
 import math
-from dataclasses import field
+from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
@@ -10,9 +10,8 @@ import numpy as np
 from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.core.distributions import chi2_sf
 from gmm_cli.core.linalg import inverse_root, nonzero
-from gmm_cli.core.records import record
-from gmm_cli.estimators.newton import Point
-from gmm_cli.estimators.profile import minimise_others
+from gmm_cli.estimators.search.newton import Point
+from gmm_cli.estimators.search.profile import minimise_others
 from gmm_cli.inference.weak.null_moments import Local, NullMoments
 
 
@@ -24,7 +23,7 @@ class Outcome(NamedTuple):
     objective: float = math.nan
 
 
-@record
+@dataclass(frozen=True)
 class Tester:
     """Tests values of the `tested` parameters, with the others minimised out."""
 

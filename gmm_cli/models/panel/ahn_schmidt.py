@@ -5,19 +5,19 @@ that is constant over time gives E[(u_t + u_{t−1}) Δu_t] = 0.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.linalg import block_diagonal
-from gmm_cli.core.records import record
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instruments import Block, Instruments
 from gmm_cli.models.panel.equations import PanelEquations
 from gmm_cli.models.panel.grid import MASK
 
 
-@record
+@dataclass(frozen=True)
 class Product:
     """The moment (Σ u over `levels`) · (u at `change` less u just before), as grid positions."""
 
@@ -31,7 +31,7 @@ def products(periods: Ints, homoskedastic: bool) -> list[Product]:
     return found + [Product((t, t - 1), t) for t in sorted(follows) if homoskedastic]
 
 
-@record
+@dataclass(frozen=True)
 class AhnSchmidtEquations(Equations):
     """The linear moments, and then each product as an equation of its own."""
 

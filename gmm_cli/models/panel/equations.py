@@ -1,21 +1,20 @@
 """The linear moments of difference and system GMM."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.core.records import record
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instrument_sets import as_index
 from gmm_cli.models.instruments import Block, Instruments
 from gmm_cli.models.panel.grid import MASK, Columns, Grid
 
 
-@record
+@dataclass(frozen=True)
 class Piece:
     """Some `rows` of a source that instrument one equation, and the moment that each adds to.
 
@@ -32,7 +31,7 @@ class Piece:
         return as_index(self.rows), as_index(self.moments)
 
 
-@record
+@dataclass(frozen=True)
 class PanelEquations(Equations):
     grid: Grid
     ordinary: Columns

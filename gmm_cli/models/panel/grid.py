@@ -1,17 +1,17 @@
 """Where a panel's variables stand in a chunk, and its equations in levels and transformed."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.core.records import record
 from gmm_cli.models.panel.transforms import Transform
 
 MASK, DEPENDENT = 0, 1
 
 
-@record
+@dataclass(frozen=True)
 class Columns:
     """Stored variables, then dummies for some periods, then the constant: a list of columns.
 
@@ -46,7 +46,7 @@ class Columns:
         return total
 
 
-@record
+@dataclass(frozen=True)
 class Grid:
     """A chunk's data are `n_variables` blocks of a row per period; the first is the mask.
 

@@ -7,11 +7,11 @@ them S, and so standard errors and J, allow for the earlier rounds.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.core.records import record
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instruments import Block, Instruments
 from gmm_cli.models.panel.equations import PanelEquations
@@ -26,7 +26,7 @@ def from_first_row(values: Array, mask: Array, periods: Ints, offsets: Sequence[
     return values[..., position, np.arange(mask.shape[1])] * (periods[position] == wanted)
 
 
-@record
+@dataclass(frozen=True)
 class ResidualInstruments(Equations):
     """The moments of `plain`, and then one for each of the `offsets`.
 

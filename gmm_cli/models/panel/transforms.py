@@ -5,14 +5,14 @@ values are zero elsewhere, and so is an equation that an entity lacks.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.core.records import record
 
 
-@record
+@dataclass(frozen=True)
 class Transform(ABC):
     periods: Ints
     """The time values that occur. They need not be consecutive."""

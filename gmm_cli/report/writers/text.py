@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import dataclass
 
-from gmm_cli.core.records import record
 from gmm_cli.report.plain import plain
 from gmm_cli.report.table import Cell, Figure, Indented, Table, panels, select, text_of
 
@@ -13,7 +13,7 @@ _NARROWEST_STUB = 14
 _WHOLE_PART = re.compile(r"[(\[]?<?-?\d*")
 
 
-@record
+@dataclass(frozen=True)
 class _Terminal:
     width: int | None
     color: bool

@@ -2,12 +2,11 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from gmm_cli.core.errors import Key, SpecError
-from gmm_cli.core.records import record
 from gmm_cli.spec.loading.files import Reader
 from gmm_cli.spec.loading.limits import MAX_FAULTS
 from gmm_cli.spec.loading.matching import matched
@@ -31,7 +30,7 @@ __all__ = [
 ]
 
 
-@record
+@dataclass(frozen=True)
 class LoadedSpec:
     """One model, ready to estimate."""
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from gmm_cli.core.errors import SpecError, listed
-from gmm_cli.spec.base import as_option
+from gmm_cli.core.sections import as_option
 from gmm_cli.spec.loading import shapes, wording
 from gmm_cli.spec.loading.merging import as_mapping
 from gmm_cli.spec.loading.tree import Document, Node

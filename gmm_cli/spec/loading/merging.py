@@ -4,11 +4,11 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from gmm_cli.core.errors import Key, listed
-from gmm_cli.spec.base import as_option
-from gmm_cli.spec.covariance import CovarianceSpec
+from gmm_cli.core.sections import as_option
+from gmm_cli.covariance.section import CovarianceSpec
+from gmm_cli.estimators.section import WeightingSpec
 from gmm_cli.spec.loading import shapes
 from gmm_cli.spec.loading.tree import Node, dotted, node_of
-from gmm_cli.spec.weighting import WeightingSpec
 
 _KEYS_OF_TYPE = {"cluster": ("cluster",), "hac": ("kernel", "bandwidth", "lags", "prewhiten")}
 

@@ -6,8 +6,8 @@ from typing import Any
 import yaml
 
 from gmm_cli.core.errors import Fault, Key, SpecError
+from gmm_cli.core.scalars import scalar_value
 from gmm_cli.spec.loading.limits import MAX_DEPTH, MAX_VALUES
-from gmm_cli.spec.loading.scalars import scalar_value
 from gmm_cli.spec.loading.shield import shield, unshield
 from gmm_cli.spec.loading.syntax import syntax_error
 from gmm_cli.spec.loading.tree import Node, Place, shortened

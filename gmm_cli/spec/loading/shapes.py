@@ -8,8 +8,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic import BaseModel
 
-from gmm_cli.spec.base import as_option
-from gmm_cli.spec.deferred import Deferred
+from gmm_cli.core.sections import as_option
 
 SectionType = type[BaseModel]
 
@@ -44,27 +43,10 @@ def options(annotation: Any) -> list[Any]:
     return [option for literal in literals for option in get_args(literal)]
 
 
-class _Fields(Mapping[str, Any]):
-    """Each key's annotation. That of a deferred section is loaded when it is asked for."""
-
-    def __init__(self, section: SectionType) -> None:
-        self._fields = {field.alias or name: field for name, field in section.model_fields.items()}
-
-    def __getitem__(self, key: str) -> Any:
-        field = self._fields[key]
-        deferred = (mark.annotation for mark in field.metadata if isinstance(mark, Deferred))
-        return next(deferred, field.annotation)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._fields)
-
-    def __len__(self) -> int:
-        return len(self._fields)
-
-
 @cache
 def fields(section: SectionType) -> Mapping[str, Any]:
-    return _Fields(section)
+    """Each key's annotation."""
+    return {field.alias or name: field.annotation for name, field in section.model_fields.items()}
 
 
 def tag_key(candidates: list[SectionType]) -> str | None:

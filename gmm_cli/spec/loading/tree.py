@@ -1,11 +1,11 @@
 """A spec's values, each with the place where it was typed."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 from gmm_cli.core.errors import Fault, Key, SpecError
-from gmm_cli.core.records import record
 from gmm_cli.spec.loading.limits import MAX_DEPTH, MAX_FAULTS
 
 
@@ -84,7 +84,7 @@ class Node(NamedTuple):
         return 1
 
 
-@record
+@dataclass(frozen=True)
 class Document:
     """A spec as typed, before validation. Its paths are relative to `folder`."""
 

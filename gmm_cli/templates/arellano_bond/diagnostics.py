@@ -11,10 +11,10 @@ from gmm_cli.core.result import Detail, TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.overidentification import overidentification
 from gmm_cli.inference.subsets import c_test
-from gmm_cli.spec.panel import PanelSpec
 from gmm_cli.templates.arellano_bond.dynamics import bracket, long_run_effects, own_lags
 from gmm_cli.templates.arellano_bond.instruments import ORDINARY, TIME_EFFECTS, PanelMoment
 from gmm_cli.templates.arellano_bond.linear_model import Panel
+from gmm_cli.templates.arellano_bond.section import PanelSpec
 from gmm_cli.templates.arellano_bond.serial_correlation import ar_tests
 
 _CROWDED, _IMPLAUSIBLE_P = 0.75, 0.99

@@ -10,7 +10,7 @@ from gmm_cli.core.findings import estimate_row
 from gmm_cli.core.linalg import independent_in_gram, pseudo_inverse_root
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import Detail, Estimate
-from gmm_cli.data.chunk import Chunk
+from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.expr.tree import Node
 from gmm_cli.models.panel.grid import DEPENDENT, MASK

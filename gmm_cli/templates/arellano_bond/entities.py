@@ -8,9 +8,10 @@ import numpy as np
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import DataError
 from gmm_cli.core.parts import Parts
-from gmm_cli.data.chunk import Chunk, Labels, chunk_slices
-from gmm_cli.data.sample import Sample
-from gmm_cli.data.selection import Selection
+from gmm_cli.data.sample.chunk import Chunk, chunk_slices
+from gmm_cli.data.sample.labels import Labels
+from gmm_cli.data.sample.sample import Sample
+from gmm_cli.data.sample.screen import ScreenedRows
 from gmm_cli.expr.terms import Term
 from gmm_cli.models.panel.grid import MASK, Grid
 
@@ -26,7 +27,7 @@ def entity_chunks(
     labeller = sample.labeller()
     constants = [*([sample.weights] if sample.weights else []), *sample.clusters]
 
-    def cut(selection: Selection) -> Iterator[Chunk]:
+    def cut(selection: ScreenedRows) -> Iterator[Chunk]:
         frame, used = selection.frame, np.flatnonzero(selection.used)
         if not len(used):
             return
@@ -53,7 +54,7 @@ def entity_chunks(
 
 
 def _cube(
-    selection: Selection,
+    selection: ScreenedRows,
     entities: Ints,
     grid: Grid,
     required: Sequence[Term],
@@ -78,7 +79,7 @@ def _cube(
 
 
 def _check_constant_within_entity(
-    labels: Labels, first: Ints, terms: Sequence[Term], selection: Selection, used: Ints
+    labels: Labels, first: Ints, terms: Sequence[Term], selection: ScreenedRows, used: Ints
 ) -> None:
     columns = [] if labels.weights is None else [labels.weights]
     clusters = [] if labels.clusters is None else list(labels.clusters)

@@ -8,8 +8,9 @@ from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import SpecError
 from gmm_cli.core.linalg import independent_in_gram
 from gmm_cli.core.notes import Notes
-from gmm_cli.data.chunk import Chunk
+from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.estimators.identification import check_order
+from gmm_cli.estimators.search.section import OptimizerSpec
 from gmm_cli.estimators.step import solve
 from gmm_cli.estimators.weights import instrument_weight
 from gmm_cli.models.contributions import Contributions
@@ -17,10 +18,9 @@ from gmm_cli.models.model import MomentModel
 from gmm_cli.models.panel.ahn_schmidt import AhnSchmidtEquations, products
 from gmm_cli.models.panel.grid import MASK
 from gmm_cli.models.panel.long_difference import ResidualInstruments
-from gmm_cli.spec.panel import PanelSpec
-from gmm_cli.spec.weighting import OptimizerSpec
 from gmm_cli.templates.arellano_bond.instruments import PanelMoment
 from gmm_cli.templates.arellano_bond.linear_model import Panel
+from gmm_cli.templates.arellano_bond.section import PanelSpec
 
 
 def _first_estimate(model: MomentModel, spec: PanelSpec) -> tuple[Array, Array]:

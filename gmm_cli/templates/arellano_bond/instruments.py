@@ -7,7 +7,6 @@ import numpy as np
 
 from gmm_cli.core.errors import SpecError
 from gmm_cli.core.limits import MAX_MOMENTS
-from gmm_cli.core.records import record
 from gmm_cli.models.model import Moment
 from gmm_cli.models.panel.equations import Piece
 from gmm_cli.models.panel.grid import Grid
@@ -16,7 +15,7 @@ from gmm_cli.templates.arellano_bond.roles import Group
 ORDINARY, TIME_EFFECTS = "ordinary", "time effects and constant"
 
 
-@record
+@dataclass(frozen=True)
 class PanelMoment(Moment):
     group: str = ""
 

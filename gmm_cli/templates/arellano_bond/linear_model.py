@@ -1,32 +1,31 @@
 """The linear moment model of a panel, with empty and dependent columns removed."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gmm_cli.assembly.design import Design, check_size
 from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.core.errors import DataError, EstimationError, SpecError, listed
 from gmm_cli.core.limits import MAX_PERIODS, require_memory
 from gmm_cli.core.linalg import independent_in_gram
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
-from gmm_cli.core.records import record
-from gmm_cli.data.chunk import Chunk
-from gmm_cli.data.sample import Sample
+from gmm_cli.data.sample.chunk import Chunk
+from gmm_cli.data.sample.sample import Sample
 from gmm_cli.models.model import Counts, MomentModel, Parameter
 from gmm_cli.models.panel.equations import PanelEquations
 from gmm_cli.models.panel.grid import MASK, Columns, Grid
 from gmm_cli.models.panel.long_difference import from_first_row
 from gmm_cli.models.panel.transforms import TRANSFORMS
-from gmm_cli.spec.panel import PanelSpec
 from gmm_cli.templates.arellano_bond.entities import entity_chunks
 from gmm_cli.templates.arellano_bond.instruments import ORDINARY, TIME_EFFECTS, PanelMoment, Plan
 from gmm_cli.templates.arellano_bond.roles import Group, PanelTerms
-from gmm_cli.templates.design import Design, check_size
+from gmm_cli.templates.arellano_bond.section import PanelSpec
 
 
-@record
+@dataclass(frozen=True)
 class Panel:
     """`equations` are the linear ones, also where `model` has been extended beyond them."""
 

@@ -1,21 +1,20 @@
 """A panel's terms, with the default instruments filled in."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from gmm_cli.core.errors import Fault, Key, listed
 from gmm_cli.core.notes import Notes
-from gmm_cli.core.records import record
-from gmm_cli.data.sample import Sample
-from gmm_cli.data.scope import Scope
+from gmm_cli.data.sample.sample import Sample
+from gmm_cli.data.sample.scope import Scope
 from gmm_cli.expr.terms import Term
 from gmm_cli.expr.tree import Node, call, lag, walk
-from gmm_cli.spec.panel import GmmInstrument, PanelSpec
+from gmm_cli.templates.arellano_bond.section import GmmInstrument, PanelSpec
 
 _FIRST_LAGS = {"endogenous": "2..", "predetermined": "1.."}
 
 
-@record
+@dataclass(frozen=True)
 class Group:
     """The GMM-style instruments that come from one variable."""
 
@@ -32,7 +31,7 @@ class Group:
         return Term(f"diff({self.term.name})", call("-", node, lag(node, 1)), self.term.key)
 
 
-@record
+@dataclass(frozen=True)
 class PanelTerms:
     dependent: Term
     regressors: Sequence[Term]

@@ -1,5 +1,6 @@
 """The `simulated` template: simulated moments and indirect inference."""
 
-from gmm_cli.templates.simulated.assembly import build
+from gmm_cli.assembly.template import Template
+from gmm_cli.templates.simulated.section import SimulatedSpec
 
-__all__ = ["build"]
+TEMPLATE = Template(__name__, SimulatedSpec)

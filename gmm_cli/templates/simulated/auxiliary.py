@@ -4,6 +4,8 @@ from functools import reduce
 
 import numpy as np
 
+from gmm_cli.assembly.formulas import Formulas
+from gmm_cli.assembly.problem import Inputs
 from gmm_cli.core.errors import EstimationError, SpecError, listed
 from gmm_cli.core.linalg import entangled_columns
 from gmm_cli.core.result import Detail
@@ -13,9 +15,7 @@ from gmm_cli.estimators.weights import Weight
 from gmm_cli.expr.terms import CONSTANT, Term
 from gmm_cli.expr.tree import call, number, substitute
 from gmm_cli.models.instrument_sets import triangular_factor
-from gmm_cli.spec.simulated import AuxiliarySpec
-from gmm_cli.templates.formulas import Formulas
-from gmm_cli.templates.problem import Inputs
+from gmm_cli.templates.simulated.section import AuxiliarySpec
 
 _KEY = ("model", "auxiliary")
 
@@ -55,7 +55,7 @@ def _regression(spec: AuxiliarySpec, inputs: Inputs) -> tuple[list[Term], dict[s
 
 
 def _likelihood(spec: AuxiliarySpec, inputs: Inputs) -> tuple[list[Term], dict[str, float]]:
-    if shared := [word for word in spec.parameters if word in inputs.spec.model.fixed]:
+    if shared := [word for word in spec.parameters if word in inputs.fixed]:
         cause = f"'{shared[0]}' names a fixed parameter of the model."
         raise SpecError(cause, "Rename it here.", (*_KEY, "parameters", shared[0]))
     formulas = Formulas(inputs, spec.parameters, {})
@@ -64,7 +64,7 @@ def _likelihood(spec: AuxiliarySpec, inputs: Inputs) -> tuple[list[Term], dict[s
     model = formulas.problem(conditions, loss=call("negate", loglik))[0].model
     check_start(model)
     weight = Weight(np.eye(len(conditions)))
-    theta = solve(model, weight, model.start, inputs.spec.optimizer, inputs.notes, True).theta
+    theta = solve(model, weight, model.start, inputs.optimizer, inputs.notes, True).theta
     values = dict(zip(formulas.nodes, map(number, theta), strict=True))
     scores = [Term(c.name, substitute(c.residual, values), _KEY) for c in conditions]
     return scores, dict(zip(model.names, theta.tolist(), strict=True))

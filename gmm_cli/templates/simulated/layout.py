@@ -1,16 +1,17 @@
 """Where each row of the sample lies in the periods × entities of a simulation."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.notes import Notes
-from gmm_cli.core.records import record
-from gmm_cli.data.frame import Frame
-from gmm_cli.data.selection import Selection
+from gmm_cli.data.sample.frame import Frame
+from gmm_cli.data.sample.screen import ScreenedRows
 from gmm_cli.expr.terms import Term
 
 
-@record
+@dataclass(frozen=True)
 class Layout:
     """`time` and `entity` address the draws. `rows` lie at `cells`, and the sample at `used`."""
 
@@ -22,7 +23,7 @@ class Layout:
     used: Ints
 
     @classmethod
-    def of(cls, selection: Selection, burn_in: int | None) -> "Layout":
+    def of(cls, selection: ScreenedRows, burn_in: int | None) -> "Layout":
         """Without a burn-in the rows do not depend on each other, and stand side by side."""
         frame, rows = selection.frame, np.flatnonzero(selection.used)
         entity = np.zeros(len(frame), int) if frame.entity is None else frame.entity

@@ -1,0 +1,1 @@
+"""What templates share in building a moment model."""

@@ -1,0 +1,1 @@
+"""Linear equations: their terms, their rows and their model."""

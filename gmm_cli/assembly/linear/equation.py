@@ -1,0 +1,160 @@
+"""The terms of one linear equation, shared by `ols`, `iv` and `system`."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+from gmm_cli.assembly.design import Design, Screened, screen
+from gmm_cli.assembly.linear.section import IvEquation
+from gmm_cli.core.arrays import Mask
+from gmm_cli.core.errors import EstimationError, Fault, Key, listed
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.parts import Parts
+from gmm_cli.data.sample.chunk import Chunk
+from gmm_cli.data.sample.sample import Sample
+from gmm_cli.data.sample.scope import Scope
+from gmm_cli.expr.terms import CONSTANT, Term
+from gmm_cli.models.model import IvLayout
+
+
+@dataclass(frozen=True)
+class EquationTerms:
+    dependent: Term
+    exogenous: Sequence[Term]
+    endogenous: Sequence[Term]
+    excluded: Sequence[Term]
+    key: Key
+
+    @classmethod
+    def read(cls, scope: Scope, spec: IvEquation, key: Key, constant: bool) -> "EquationTerms":
+        return cls(
+            scope.term(spec.dependent, (*key, "dependent")),
+            [CONSTANT] * constant + scope.terms(spec.exogenous, (*key, "exogenous")),
+            scope.terms(spec.endogenous, (*key, "endogenous")),
+            scope.terms(spec.instruments, (*key, "instruments")),
+            key,
+        )
+
+    @property
+    def regressors(self) -> list[Term]:
+        return [*self.exogenous, *self.endogenous]
+
+    @property
+    def instruments(self) -> list[Term]:
+        return [*self.exogenous, *self.excluded]
+
+    @property
+    def required(self) -> list[Term]:
+        """In the order in which lost rows are put down to them."""
+        return [self.dependent, *self.regressors, *self.excluded]
+
+    @property
+    def columns(self) -> list[Term]:
+        """Instruments first, so that they are one slice of a chunk."""
+        return [*self.instruments, *self.endogenous, self.dependent]
+
+    def expanded(self, sample: Sample) -> "EquationTerms":
+        lists = (sample.expand(t) for t in (self.exogenous, self.endogenous, self.excluded))
+        return EquationTerms(self.dependent, next(lists), next(lists), next(lists), self.key)
+
+    def role_faults(self) -> list[Fault]:
+        """Terms that are listed in roles which contradict each other."""
+        faults = []
+        roles = {self.dependent.identity: "the dependent variable"}
+        names: set[str] = set()
+        for role, terms in (("exogenous", self.exogenous), ("endogenous", self.endogenous)):
+            for term in terms:
+                if term.identity in roles or (term.name in names and not term.is_factor):
+                    taken = roles.get(term.identity, "the name of a regressor")
+                    fix = "List it once." if term.name != "const" else "Set 'constant: false'."
+                    faults.append(Fault(f"'{term.name}' is already {taken}.", fix, term.key))
+                roles.setdefault(term.identity, f"an {role} regressor")
+                names.add(term.name)
+        for term in self.excluded:
+            if (role := roles.get(term.identity, "an exogenous")).split()[1] != "exogenous":
+                cause = f"'{term.name}' is {role}, so it cannot be an instrument."
+                faults.append(Fault(cause, "Remove it from one of the two.", term.key))
+        return faults
+
+    def order_faults(self, held: int = 0) -> list[Fault]:
+        """`held` is the number of coefficients that restrictions determine."""
+        if len(self.excluded) + held >= len(self.endogenous):
+            return []
+        cause = (
+            f"Too few instruments: {len(self.excluded)} excluded instrument(s) for the "
+            f"{len(self.endogenous)} endogenous regressor(s) {_names(self.endogenous)}."
+        )
+        return [Fault(cause, "Add instruments.", (*self.key, "instruments"))]
+
+    def without_absorbed(
+        self, design: Design, absorbed: Mask, fixed: Collection[str], notes: Notes
+    ) -> "EquationTerms":
+        """Less the instruments that fixed effects explain. For any other term that is an error."""
+        cause, key = "does not vary once the fixed effects are removed", (*self.key, "absorb")
+        if absorbed[design.row(self.dependent)]:
+            raise EstimationError(f"{self.dependent.name} {cause}.", "Absorb fewer effects.", key)
+        if lost := [t for t in self.regressors if absorbed[design.row(t)] and t.name not in fixed]:
+            raise EstimationError(
+                f"The rank condition fails: {_names(lost)} {cause}.",
+                "Remove it from the regressors, or absorb fewer effects.",
+                lost[0].key,
+            )
+        dropped = [term for term in self.excluded if absorbed[design.row(term)]]
+        for term in dropped:
+            notes.warn(
+                "redundant_instrument", f"The instrument {term.name} {cause}, so it is dropped."
+            )
+        left = replace(
+            self,
+            exogenous=[term for term in self.exogenous if not absorbed[design.row(term)]],
+            excluded=[term for term in self.excluded if term not in dropped],
+        )
+        if left.order_faults(sum(term.name in fixed for term in left.regressors)):
+            raise left._too_few_remain(f"{_names(dropped)} {cause}")
+        return left
+
+    def layout(self, design: Design, screened: Screened, fixed: Collection[str]) -> IvLayout:
+        """A regressor whose coefficient is fixed stays on as an instrument if it is exogenous."""
+        exogenous = {t.name: design.row(t) for t in self.exogenous if t.name not in fixed}
+        endogenous = {t.name: design.row(t) for t in self.endogenous if t.name not in fixed}
+        excluded = {t.name: design.row(t) for t in screened.kept if t.name not in exogenous}
+        return IvLayout(design.row(self.dependent), exogenous, endogenous, excluded)
+
+    def screened(
+        self,
+        chunks: Parts[Chunk],
+        design: Design,
+        n: int,
+        notes: Notes,
+        name: str = "",
+        held: int = 0,
+    ) -> Screened:
+        """The instruments. Redundant ones are dropped, but collinear regressors are an error."""
+        screened = screen(chunks, design, self.instruments, n)
+        collinear = [
+            Fault(
+                f"The rank condition fails: the regressor {term.name} {reason}.",
+                "Remove it or one of those." if n > len(self.exogenous) else "Use more rows.",
+                term.key,
+            )
+            for term, reason in screened.redundant
+            if any(term is regressor for regressor in self.exogenous)
+        ]
+        if collinear:
+            raise EstimationError.of(collinear[:10])
+        screened.warn(notes, name)
+        if len(screened.kept) + held < len(self.regressors):
+            causes = "; ".join(f"{term.name} {reason}" for term, reason in screened.redundant)
+            raise self._too_few_remain(causes)
+        return screened
+
+    def _too_few_remain(self, causes: str) -> EstimationError:
+        return EstimationError(
+            f"The rank condition fails: too few instruments remain for "
+            f"{_names(self.endogenous)}, since {causes}.",
+            "Add an instrument that the others do not determine.",
+            (*self.key, "instruments"),
+        )
+
+
+def _names(terms: Sequence[Term]) -> str:
+    return listed([term.name for term in terms])

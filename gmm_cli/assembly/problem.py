@@ -1,0 +1,81 @@
+"""What a template is given, and what it builds."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from gmm_cli.core.arrays import Columns
+from gmm_cli.core.findings import Findings
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import SampleSummary
+from gmm_cli.covariance.base import MomentCovariance
+from gmm_cli.covariance.section import CovarianceSpec
+from gmm_cli.data.sample.dataset import Dataset
+from gmm_cli.data.sample.labels import Labels
+from gmm_cli.data.sample.sample import Sample
+from gmm_cli.estimators.fit import Fit
+from gmm_cli.estimators.search.section import OptimizerSpec
+from gmm_cli.estimators.section import WeightingSpec
+from gmm_cli.estimators.weights import Weight
+from gmm_cli.models.model import Counts, MomentModel
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a template may use besides its own section."""
+
+    data: Dataset
+    fixed: Mapping[str, float]
+    weighting: WeightingSpec
+    covariance: CovarianceSpec
+    optimizer: OptimizerSpec
+    level: float
+    folder: Path
+    allow_python: bool
+    notes: Notes
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A moment model, with whatever only its template knows.
+
+    A template may apply `model.fixed` itself, listing those names in `held`; the rest are
+    applied to its model afterwards.
+    """
+
+    model: MomentModel
+    sample: SampleSummary
+    unit_keys: Callable[[Fit], Columns]
+    residuals: Callable[[Fit], Columns]
+    dependent: str | None = None
+    title: str = ""
+    """Names the estimator more exactly than its scheme does."""
+    held: Sequence[str] = ()
+    covariance: MomentCovariance | None = None
+    """Takes the place of the general estimate of S."""
+    weights: Mapping[str, Callable[[], Weight]] = field(default_factory=dict)
+    """First-step weights that only this template can form."""
+    diagnostics: Sequence[Callable[[Fit, Notes], Findings]] = ()
+
+
+def row_counts(sample: Sample) -> Counts:
+    return Counts(sample.n_obs, sample.n_obs, sample.n_clusters)
+
+
+def row_problem(model: MomentModel, sample: Sample, equations: Sequence[str]) -> Problem:
+    """The problem of a model whose units are rows. Its residuals are a column per equation."""
+
+    def keys(fit: Fit) -> Columns:
+        chunks = fit.model.chunks.gather("An export")
+        return sample.keys(Labels.join([chunk.labels for chunk in chunks]))
+
+    def residuals(fit: Fit) -> Columns:
+        columns = dict(keys(fit))
+        values = np.hstack(fit.model.fold(fit.theta, lambda units: [units.residuals]))
+        for name, column in zip(equations, values.tolist(), strict=True):
+            columns[f"{name}_residual" if name in columns else name] = column
+        return columns
+
+    return Problem(model, sample.summary(), keys, residuals)

@@ -1,0 +1,1 @@
+"""What the starter specs of all templates are made from."""

@@ -1,0 +1,82 @@
+"""A starter spec as commented YAML."""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from gmm_cli.core.scalars import scalar_value
+
+_COMMENT_COLUMN = 34
+_OPERATOR_WORDS = ("and", "or", "not")
+_YAML_1_1_WORDS = ("yes", "no", "on", "off")
+
+Line = tuple[str, str]
+"""YAML, and the comment beside it."""
+
+SCHEMES: Line = ("weighting: two_step", "or one_step, iterated, cue")
+ROBUST: Line = ("covariance: robust", "or iid, hac, {cluster: COLUMN}")
+
+
+class Draft(NamedTuple):
+    title: str
+    model: Sequence[Line]
+    data: Sequence[Line] = ()
+    estimation: Sequence[Line] = (SCHEMES, ROBUST)
+
+
+def term(column: str) -> str:
+    """A column as an expression."""
+    is_plain = re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", column) and column not in _OPERATOR_WORDS
+    return column if is_plain else f"`{column}`"
+
+
+def scalar(text: str) -> str:
+    """Text as YAML that any parser reads back, inside or outside a list."""
+    is_plain = re.fullmatch(r"[A-Za-z_./][\w./()*^+ -]*(?<! )", text, re.ASCII)
+    if is_plain and scalar_value(text) == text and text.lower() not in _YAML_1_1_WORDS:
+        return text
+    return json.dumps(text, ensure_ascii=False)
+
+
+def items(expressions: Iterable[str]) -> str:
+    return f"[{', '.join(map(scalar, expressions))}]"
+
+
+def terms(columns: Iterable[str]) -> str:
+    return items(map(term, columns))
+
+
+def spec_text(draft: Draft, data_path: str, *, is_example: bool) -> str:
+    origin = (
+        "The data are simulated: point 'path' at your own, and name its columns."
+        if is_example
+        else "The columns' roles are guesses: check each one before you read the results."
+    )
+    data: list[Line] = [
+        (f"path: {scalar(data_path)}", "relative to this file"),
+        *draft.data,
+        ("# where: COLUMN > 0", "keeps the rows where this is true"),
+    ]
+    output: list[Line] = [
+        ("formats: [json, text]", "also latex, markdown, csv, html, docx, report")
+    ]
+    blocks = [
+        [
+            f"# {draft.title}",
+            f"# {origin}",
+            "# 'gmm validate' shows the sample; 'gmm estimate' runs it.",
+        ],
+        ["data:", *_aligned(data, "  ")],
+        ["model:", *_aligned(draft.model, "  ")],
+        _aligned(draft.estimation, ""),
+        ["output:", *_aligned(output, "  ")],
+    ]
+    return "\n\n".join("\n".join(block) for block in blocks) + "\n"
+
+
+def _aligned(lines: Sequence[Line], indent: str) -> list[str]:
+    return [
+        f"{indent + text:<{_COMMENT_COLUMN}}  # {comment}" if comment else indent + text
+        for text, comment in lines
+    ]

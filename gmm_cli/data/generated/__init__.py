@@ -1,0 +1,1 @@
+"""Data that a random process makes."""

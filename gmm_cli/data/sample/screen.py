@@ -1,0 +1,80 @@
+"""Which rows of a frame a model uses, and why each of the others is lost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array, Ints, Mask
+from gmm_cli.core.errors import DataError
+from gmm_cli.data.sample.frame import Frame
+from gmm_cli.expr.terms import Term
+
+REASON_LAGS = "lags"
+
+
+@dataclass(frozen=True)
+class ScreenedRows:
+    frame: Frame
+    used: Mask
+    counts: Ints
+    """Rows used, then rows lost for each of the screen's reasons."""
+
+    def values(self, term: Term, rows: Ints | slice) -> Array:
+        """A numeric term, or the dummy of a factor's level, on some of the frame's rows."""
+        if term.level is None:
+            return self.frame.numbers(term.node)[rows]
+        found = self.frame.categories(term.node)
+        return np.append(found.levels == term.level, np.nan)[found.codes[rows]]
+
+
+class Screen:
+    """A lost row counts under the first reason that applies."""
+
+    def __init__(self, where: Term | None, required: Sequence[Term], weights: Term | None) -> None:
+        self._where, self._weights = where, weights
+        self._required = list({term.identity: term for term in reversed(required)}.values())[::-1]
+        missing = [f"missing {term.name}" for term in self._required]
+        self.reasons = ["where", REASON_LAGS, *missing, "zero weight"]
+
+    def apply(self, frame: Frame) -> ScreenedRows:
+        used = np.ones(len(frame), bool) if frame.own is None else frame.own.copy()
+        counts = []
+
+        def drop(rows: Mask | None) -> None:
+            counts.append(0 if rows is None else np.count_nonzero(used & rows))
+            if counts[-1] and rows is not None:
+                used[rows] = False
+
+        drop(~(np.abs(frame.numbers(self._where.node)) > 0) if self._where else None)
+        missing = [_missing(frame, term) for term in self._required]
+        lacking = [
+            rows & frame.lacks_lag(term.node)
+            for term, rows in zip(self._required, missing, strict=True)
+            if rows is not None
+        ]
+        drop(np.any(lacking, axis=0) if lacking else None)
+        for rows in missing:
+            drop(rows)
+        drop(_weightless(frame, self._weights, used) if self._weights else None)
+        return ScreenedRows(frame, used, np.array([np.count_nonzero(used), *counts]))
+
+
+def _missing(frame: Frame, term: Term) -> Mask | None:
+    if term.is_factor:
+        present = frame.categories(term.node).codes >= 0
+    else:
+        present = np.isfinite(frame.numbers(term.node))
+    return None if present.all() else ~present
+
+
+def _weightless(frame: Frame, term: Term, used: Mask) -> Mask:
+    weights = frame.numbers(term.node)
+    if len(negative := np.flatnonzero(used & (weights < 0))):
+        place = frame.table.place(int(frame.rows[negative[0]]))
+        raise DataError(
+            f"{place}: the sampling weight {term.name} is {weights[negative[0]]:g}.",
+            "Weights cannot be negative: correct it, or leave the row out with data.where.",
+            term.key,
+        )
+    return weights == 0

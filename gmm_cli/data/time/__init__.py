@@ -1,0 +1,1 @@
+"""Dates and periods: their spellings, calendars and steps."""

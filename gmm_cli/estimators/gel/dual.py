@@ -1,0 +1,89 @@
+"""The inner problem of generalised empirical likelihood: the maximum over λ of Σ ρ(λ'g_i)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.linalg import inverse_root
+from gmm_cli.core.parts import Parts
+
+Carrier = Callable[[Array, int], tuple[Array, Array, Array]]
+"""From the values λ'g_i and the number of blocks: ρ − ρ(0), −ρ' and −ρ''."""
+
+_MOST_STEPS = 100
+
+
+def logarithmic(v: Array, count: int) -> tuple[Array, Array, Array]:
+    """log(1 − v), continued as a parabola where 1 − v < 1/count (Owen 2001).
+
+    No probability exceeds one, so the maximum never lies on the parabola.
+    """
+    inside = np.minimum(v, 1 - 1 / count)
+    slope = 1 / (1 - inside)
+    beyond = (v - inside) * slope
+    return np.log1p(-inside) - beyond - beyond**2 / 2, slope * (1 + beyond), slope**2
+
+
+def exponential(v: Array, count: int) -> tuple[Array, Array, Array]:
+    with np.errstate(over="ignore"):
+        slope = np.exp(v)
+        return -np.expm1(v), slope, slope
+
+
+@dataclass(frozen=True)
+class Dual:
+    """The criterion at `multipliers`. `root`'`root` is minus the inverse of its Hessian."""
+
+    multipliers: Array
+    value: float
+    gradient: Array
+    root: Array
+    separates: bool
+    """No λ'g_i is positive, which proves that zero is not inside the hull of the g_i."""
+
+
+def maximise(moments: Parts[Array], carrier: Carrier, count: int, start: Array) -> Dual | None:
+    """By Newton's method. None if zero is not inside the convex hull of the moments."""
+    dual = _evaluate(moments, carrier, count, start)
+    if start.any() and (dual is None or dual.value < 0):
+        dual = _evaluate(moments, carrier, count, np.zeros_like(start))
+    last_gain = np.inf
+    for _ in range(_MOST_STEPS):
+        if dual is None or dual.separates:
+            return None
+        whitened = dual.root @ dual.gradient
+        gain = float(whitened @ whitened)
+        if gain <= 1e-24 * (1 + dual.value) or last_gain / 4 < gain < 1e-14:
+            return dual
+        dual, last_gain = _climb(moments, carrier, count, dual, gain), gain
+    return None
+
+
+def _climb(
+    moments: Parts[Array], carrier: Carrier, count: int, dual: Dual, gain: float
+) -> Dual | None:
+    step = dual.root.T @ (dual.root @ dual.gradient)
+    for _ in range(50):
+        trial = _evaluate(moments, carrier, count, dual.multipliers + step)
+        # Close to the top, rounding hides the gain.
+        if trial is not None and (trial.value > dual.value or gain < 1e-8):
+            return trial
+        step /= 2
+    return None
+
+
+def _evaluate(moments: Parts[Array], carrier: Carrier, count: int, at: Array) -> Dual | None:
+    def sums(values: Array) -> tuple[float, Array, Array, int]:
+        with np.errstate(all="ignore"):
+            v = at @ values
+            rho, slope, curvature = carrier(v, count)
+            scaled = values * np.sqrt(curvature)
+            return rho.sum(), -values @ slope, scaled @ scaled.T, int(np.count_nonzero(v > 0))
+
+    value, gradient, hessian, positive = moments.fold(sums)
+    root = inverse_root(hessian) if np.isfinite(value + hessian.sum()) else None
+    if root is None:
+        return None
+    return Dual(at, float(value), gradient, root, bool(value > 1e-6 and not positive))

@@ -1,0 +1,160 @@
+"""Empirical likelihood and exponential tilting (Newey and Smith 2004)."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import EstimationError, SpecError
+from gmm_cli.core.findings import Findings, chi2_test
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import Detail
+from gmm_cli.estimators.blocks import (
+    block_moments,
+    by_cluster,
+    is_clustered,
+    require_independent_blocks,
+)
+from gmm_cli.estimators.cue import cue, moved_to
+from gmm_cli.estimators.fit import Estimate, Method
+from gmm_cli.estimators.gel.dual import Carrier, Dual, exponential, logarithmic, maximise
+from gmm_cli.estimators.identification import show_values
+from gmm_cli.estimators.search.newton import Point, minimise
+from gmm_cli.estimators.step import not_converged
+from gmm_cli.estimators.stepped import is_settled, two_step
+from gmm_cli.models.contributions import Contributions
+from gmm_cli.models.model import MomentModel
+
+
+def check(model: MomentModel, method: Method) -> None:
+    scheme = method.weighting.scheme
+    require_independent_blocks(method)
+    is_default = method.weighting.initial == "identity" and model.has_raw_moments
+    if method.initial is not None and not is_default:
+        cause = f"The estimate of '{scheme}' does not depend on a first weight."
+        raise SpecError(cause, "Remove 'initial'.", ("weighting", "initial"))
+    if method.form == "misspecification":
+        cause = f"The form 'misspecification' is for GMM's objective, which '{scheme}' has not."
+        raise SpecError(cause, "Remove the form, or use 'iterated'.", ("covariance", "form"))
+
+
+def el(model: MomentModel, method: Method, notes: Notes) -> Estimate:
+    return _estimate(Profile(model, method, logarithmic), method, notes)
+
+
+def et(model: MomentModel, method: Method, notes: Notes) -> Estimate:
+    return _estimate(Profile(model, method, exponential), method, notes)
+
+
+class Profile:
+    """The likelihood ratio 2 max Σ ρ(λ'g_i) as a function of θ. Each λ starts the next search."""
+
+    def __init__(self, model: MomentModel, method: Method, carrier: Carrier) -> None:
+        self.model, self.carrier, self.is_clustered = model, carrier, is_clustered(method)
+        self.count = model.counts.blocks
+        self._multipliers: Array = np.zeros(len(model.moments))
+
+    def dual(self, theta: Array) -> Dual | None:
+        moments = block_moments(self.model, theta, self.is_clustered)
+        dual = maximise(moments, self.carrier, self.count, self._multipliers)
+        if dual is not None:
+            self._multipliers = dual.multipliers
+        return dual
+
+    def tilt(self, theta: Array, multipliers: Array) -> Callable[[Contributions], Array]:
+        """−ρ' for each unit of a chunk, which is proportional to its implied probability."""
+        carrier, count = self.carrier, self.count
+        if not self.is_clustered:
+            return lambda units: carrier(multipliers @ units.values(), count)[1]
+        codes, v = by_cluster(self.model, theta, lambda u: (multipliers @ u.values())[None])
+        slopes = carrier(v[0], count)[1]
+
+        def of_cluster(units: Contributions) -> Array:
+            assert units.labels.clusters is not None
+            return slopes[np.searchsorted(codes, units.labels.clusters[0])]
+
+        return of_cluster
+
+    def __call__(self, theta: Array) -> Point:
+        dual = self.dual(theta)
+        if dual is None:
+            return Point.undefined(theta)
+        tilt = self.tilt(theta, dual.multipliers)
+        jacobian = self.model.fold(theta, lambda units: units.jacobian(tilt(units)))
+        # λ is at its maximum, so its response to θ does not enter the gradient.
+        gradient, slope = -2 * dual.multipliers @ jacobian, dual.root @ jacobian
+        return Point(theta, 2 * dual.value, gradient, 2 * slope.T @ slope, 1 + 2 * abs(dual.value))
+
+
+def _estimate(profile: Profile, method: Method, notes: Notes) -> Estimate:
+    model = profile.model
+    try:
+        start = two_step(model, method, notes)
+    except EstimationError as error:
+        if error.faults[0].key != ("weighting",):
+            raise
+        # GMM's remedies for a singular S do not exist here.
+        raise EstimationError(error.faults[0].cause, f"{model.singular_fix}.", ("model",)) from None
+    if is_settled(model, start.last):
+        return _described(profile, start, np.zeros(len(model.moments)))
+    theta = next((t for t in _starts(model, start) if profile.dual(t) is not None), None)
+    if theta is None:
+        raise EstimationError(
+            "Zero is outside the convex hull of the moments at the GMM estimates "
+            f"({show_values(model, start.last.theta)}): no probabilities on the sample make the "
+            "moments hold. They contradict the data, or are too many for the sample.",
+            f"{model.singular_fix}, or use the scheme 'cue'.",
+            ("model",),
+        )
+    found = minimise(profile, theta, model.bounds, method.optimizer.max_iterations, 1e-19)
+    theta = found.point.theta
+    dual = profile.dual(theta)
+    if dual is None:
+        raise not_converged(model, found)
+    estimate = _described(profile, moved_to(model, start, found), dual.multipliers)
+    if df := len(model.moments) - len(theta):
+        label = "Likelihood ratio (overidentification)"
+        estimate.findings.tests["lr"] = chi2_test(label, 2 * dual.value, df)
+    return estimate
+
+
+def _starts(model: MomentModel, start: Estimate) -> Iterator[Array]:
+    yield start.last.theta
+    with suppress(EstimationError):
+        yield cue(model, start.method, Notes()).last.theta
+    yield start.first.theta
+    yield model.start
+
+
+def _described(profile: Profile, estimate: Estimate, multipliers: Array) -> Estimate:
+    """With the implied probabilities. Rows of a cluster share one, and all rows' sum to one."""
+    model, theta = profile.model, estimate.last.theta
+    findings = Findings(details={"probabilities": _summary(profile, theta, multipliers)})
+    if not model.chunks.in_memory:
+        return replace(estimate, findings=findings)
+    tilt = profile.tilt(theta, multipliers)
+    tilts = np.concatenate(model.fold(theta, lambda units: [tilt(units)]))
+    return replace(estimate, findings=findings, unit_values={"probabilities": tilts / tilts.sum()})
+
+
+def _summary(profile: Profile, theta: Array, multipliers: Array) -> Detail:
+    carrier, count = profile.carrier, profile.count
+
+    def step(values: Array) -> list[Array]:
+        tilt = carrier(multipliers @ values, count)[1]
+        return [np.array([tilt.min(), tilt.max(), tilt.sum(), tilt @ tilt])]
+
+    pieces = np.array(block_moments(profile.model, theta, profile.is_clustered).fold(step))
+    total, squares = pieces[:, 2:].sum(axis=0)
+    kind = profile.model.counts.kind_of_block
+    return {
+        "title": "Implied probabilities",
+        "rows": {
+            "smallest": {"value": float(count * pieces[:, 0].min() / total)},
+            "largest": {"value": float(count * pieces[:, 1].max() / total)},
+            "effective size": {"value": float(total**2 / squares)},
+        },
+        "note": f"Over {count:,} {kind}, as multiples of 1/{count}. The effective size is 1/Σπ².",
+    }

@@ -1,0 +1,1 @@
+"""Jackknife GMM and JIVE."""

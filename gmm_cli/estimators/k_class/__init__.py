@@ -1,0 +1,1 @@
+"""The k-class estimators of one linear equation."""

@@ -1,0 +1,173 @@
+"""LIML and Fuller's (1977) modification: β = (X'(I − κM)X)⁻¹X'(I − κM)y.
+
+With α = 1 − 1/κ, I − κM is κ(P − αI). LIML's α is the least value of u'Pu/u'u.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import EstimationError, SpecError
+from gmm_cli.core.findings import Findings, chi2_test
+from gmm_cli.core.linalg import joined_triangle, symmetric, triangle
+from gmm_cli.core.notes import Notes
+from gmm_cli.estimators.fit import Estimate, Method
+from gmm_cli.estimators.step import solve, step_at
+from gmm_cli.estimators.weights import instrument_weight
+from gmm_cli.models.contributions import Contributions
+from gmm_cli.models.model import MomentModel
+
+# Residuals that are this small a share of the fitted values are rounding.
+_EXACT_FIT = 1e-13
+
+
+def check(model: MomentModel, method: Method) -> None:
+    scheme = method.weighting.scheme
+    if method.initial is not None:
+        cause = f"The scheme '{scheme}' has no first step for 'initial' to weight."
+        raise SpecError(cause, "Remove it.", ("weighting", "initial"))
+    if method.form != "sandwich":
+        cause = f"The scheme '{scheme}' has its own variance, so '{method.form}' does not apply."
+        raise SpecError(cause, "Remove the form.", ("covariance", "form"))
+    if method.weighting.many_instruments:
+        is_weighted = model.chunks.fold(lambda chunk: chunk.labels.weights is not None, max)
+        if is_weighted or not method.covariance.is_homoskedastic:
+            raise SpecError(
+                f"With many instruments, '{scheme}' is consistent only for errors that are "
+                "independent, homoskedastic and unweighted.",
+                "Set 'covariance: iid' and no data.weights, or use the scheme 'jackknife'.",
+                ("weighting", "many_instruments"),
+            )
+
+
+@dataclass(frozen=True)
+class Projection:
+    """[X u]/√n = Q `triangle`, with Q orthonormal and u the residuals at `origin`.
+
+    `explained` is the part of Q in the instruments' span, where Z/√n has the factor `instruments`.
+    """
+
+    origin: Array
+    instruments: Array
+    explained: Array
+    triangle: Array
+
+    @classmethod
+    def of(cls, model: MomentModel, origin: Array) -> "Projection":
+        count = len(model.moments)
+        factor = model.fold(origin, _factor, joined_triangle)
+        factor /= np.sqrt(model.counts.units)
+        instruments = factor[:count, :count]
+        if model.offset is not None:
+            factor[:count, -1] -= np.linalg.solve(instruments.T, model.offset)
+        q, upper = np.linalg.qr(factor[:, count:])
+        return cls(origin, instruments, q[:count], upper)
+
+    @property
+    def least_share(self) -> float:
+        """LIML's α."""
+        if len(self.explained) < len(self.triangle):
+            return 0.0
+        return float(np.linalg.svd(self.explained, compute_uv=False)[-1] ** 2)
+
+    def solve(self, alpha: float) -> tuple[Array, Array]:
+        """The estimate, and the inverse of X'(P − αI)X/n."""
+        gram = self.explained.T @ self.explained - alpha * np.eye(len(self.triangle))
+        unscale, inverse = np.linalg.inv(self.triangle[:-1, :-1]), np.linalg.inv(gram[:-1, :-1])
+        shift = self.triangle[:-1, -1] + inverse @ gram[:-1, -1] * self.triangle[-1, -1]
+        return self.origin + unscale @ shift, unscale @ inverse @ unscale.T
+
+    def residual(self, theta: Array) -> Array:
+        """u/√n at theta, in the coordinates of Q."""
+        return self.triangle @ np.append(self.origin - theta, 1)
+
+
+def _factor(units: Contributions) -> Array:
+    regressors = -units.derivatives[:, 0]
+    columns = np.vstack([units.instruments.blocks[0].values, regressors, units.residuals])
+    if units.labels.weights is not None:
+        columns *= np.sqrt(units.labels.weights)
+    return triangle(columns.T)
+
+
+def liml(model: MomentModel, method: Method, notes: Notes) -> Estimate:
+    return _k_class(model, method, notes, 0.0)
+
+
+def fuller(model: MomentModel, method: Method, notes: Notes) -> Estimate:
+    return _k_class(model, method, notes, method.weighting.alpha)
+
+
+def _k_class(model: MomentModel, method: Method, notes: Notes, constant: float) -> Estimate:
+    first = solve(model, instrument_weight(model), model.start, method.optimizer, notes)
+    n, count = model.counts.units - model.counts.absorbed, len(model.moments)
+    if n <= count + constant:
+        raise EstimationError(
+            f"{n:,} degrees of freedom are too few for κ with {count:,} instruments.",
+            "Use fewer instruments" + (", or lower weighting.alpha." if constant else "."),
+            ("weighting",),
+        )
+    projection = Projection.of(model, first.theta)
+    share, upper = projection.least_share, projection.triangle
+    size = np.linalg.norm(upper[:, :-1] * first.theta)
+    if abs(upper[-1, -1]) <= _EXACT_FIT * size or share > 1 - 1e-12:
+        raise EstimationError(
+            "The regressors or the instruments fit the dependent variable exactly, so κ is "
+            "undefined.",
+            "Check the variables, or use the scheme 'one_step'.",
+            ("model",),
+        )
+    kappa = 1 / (1 - share) - constant / (n - count)
+    theta, bread = projection.solve(1 - 1 / kappa)
+    method = replace(method, covariance=method.covariance.tuned(model, theta))
+    if method.weighting.many_instruments:
+        from gmm_cli.estimators.k_class.many_instruments import many_instrument_variance
+
+        variance = many_instrument_variance(model, projection, theta)
+        notes.remark("Standard errors allow many instruments (Hansen, Hausman and Newey 2008).")
+    else:
+        variance = bread @ _meat(model, method, projection, theta, kappa) @ bread
+    if model.iv is not None and not model.iv.endogenous:
+        notes.remark("With no endogenous regressor, every k-class estimate is least squares.")
+    findings = _findings(model, method, projection, theta, kappa)
+    last = step_at(model, theta, first.weight)
+    return Estimate(method, first, last, 1, symmetric(variance) / model.counts.units, findings)
+
+
+def _meat(
+    model: MomentModel, method: Method, projection: Projection, theta: Array, kappa: float
+) -> Array:
+    """Π'SΠ/κ², with Π the first stage. Under iid, what makes V equal σ²(X'(I − κM)X)⁻¹."""
+    regressors = projection.triangle[:, :-1]
+    fitted = projection.explained @ regressors
+    slopes, covariance = np.linalg.solve(projection.instruments, fitted), method.covariance
+    if not covariance.is_homoskedastic:
+        return slopes.T @ covariance.matrix(model, theta) @ slopes / kappa**2
+    n, residual = model.counts.units, projection.residual(theta)
+    sigma2 = residual @ residual * n / (n - model.counts.absorbed)
+    unexplained = regressors.T @ regressors - fitted.T @ fitted
+    s = replace(covariance, center=False).matrix(model, theta)
+    return (slopes.T @ s @ slopes + (1 - kappa) * sigma2 * unexplained) / kappa**2
+
+
+def _findings(
+    model: MomentModel, method: Method, projection: Projection, theta: Array, kappa: float
+) -> Findings:
+    findings = Findings()
+    findings.details["k_class"] = {"title": "k-class", "rows": {"kappa": {"value": kappa}}}
+    n, df = model.counts.units - model.counts.absorbed, len(model.moments) - len(theta)
+    if not df:
+        return findings
+    is_iid = method.covariance.is_homoskedastic
+    if is_iid:
+        mean = model.mean(theta)[0]
+        statistic = float(mean @ np.linalg.solve(method.covariance.matrix(model, theta), mean))
+        findings.tests["sargan"] = chi2_test("Sargan", model.counts.units * statistic, df)
+    findings.tests["lr"] = chi2_test(
+        "Anderson-Rubin LR (overidentification)",
+        -n * np.log1p(-projection.least_share),
+        df,
+        "" if is_iid else "Assumes independent, homoskedastic errors.",
+    )
+    return findings

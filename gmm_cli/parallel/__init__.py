@@ -1,0 +1,1 @@
+"""Other processes: a pool on this machine, and Dask."""

@@ -1,0 +1,36 @@
+"""The `model` section of the `custom` template."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from gmm_cli.assembly.section import (
+    Conditional,
+    ExpressionModel,
+    ResidualEquation,
+)
+from gmm_cli.core.sections import Many, Terms
+
+
+class CustomSpec(Conditional, ExpressionModel):
+    """Any moment conditions."""
+
+    template: Literal["custom"]
+    equations: Many[ResidualEquation] = []
+    moments: Terms = Field([], description="Expressions whose mean is zero.")
+    python: str | None = Field(None, description="file.py:function; needs --allow-python.")
+    columns: Terms = Field([], description="What 'python' gets; default: those that it names.")
+
+    @property
+    def has_instruments(self) -> bool:
+        return bool(self.equations)
+
+    @model_validator(mode="after")
+    def _one_source_of_moments(self) -> Self:
+        if self.python and (self.equations or self.moments or self.let):
+            raise ValueError("'python' replaces 'equations', 'moments' and 'let'. Keep one kind.")
+        if self.columns and not self.python:
+            raise ValueError("'columns' lists what a Python function gets. Add 'python'.")
+        if not (self.python or self.equations or self.moments):
+            raise ValueError("The model has no moments. Give 'equations', 'moments' or 'python'.")
+        return self

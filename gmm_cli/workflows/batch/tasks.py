@@ -1,0 +1,48 @@
+"""What is done to one model, wherever it runs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Generic, TypeVar
+
+from gmm_cli.core.result import Description, Result
+from gmm_cli.pipeline.context import Context, Estimation
+from gmm_cli.spec.loading.load import LoadedSpec
+from gmm_cli.workflows.files.destination import Files
+from gmm_cli.workflows.files.outputs import model_files
+from gmm_cli.workflows.files.stored import json_file
+
+Document = TypeVar("Document", Result, Description)
+
+
+@dataclass(frozen=True)
+class Product(Generic[Document]):
+    document: Document
+    files: Files = field(default_factory=dict)
+
+
+ModelTask = Callable[[bool, LoadedSpec, Context], Product[Document]]
+
+
+def estimation_of(model: LoadedSpec, context: Context) -> Estimation:
+    from gmm_cli.pipeline.estimate import estimate
+
+    estimation = estimate(model.spec, context)
+    return replace(estimation, result=_with_remarks(estimation.result, model))
+
+
+def estimate_model(with_files: bool, model: LoadedSpec, context: Context) -> Product[Result]:
+    estimation = estimation_of(model, context)
+    files = model_files(estimation, model.spec.output) if with_files else {}
+    return Product(estimation.result, files)
+
+
+def describe_model(with_files: bool, model: LoadedSpec, context: Context) -> Product[Description]:
+    from gmm_cli.pipeline.validate import describe
+
+    description = _with_remarks(describe(model.spec, context), model)
+    return Product(description, {".description.json": json_file(description)} if with_files else {})
+
+
+def _with_remarks(document: Document, model: LoadedSpec) -> Document:
+    document["conventions"] = list(dict.fromkeys([*model.remarks, *document["conventions"]]))
+    return document

@@ -1,0 +1,1 @@
+"""`gmm check`: new results against stored ones."""

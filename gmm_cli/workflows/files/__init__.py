@@ -1,0 +1,1 @@
+"""What a run reads and writes, and how it writes safely."""
