@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from gmm_cli.core.distributions import chi2_sf, critical_value, two_sided_p
-from gmm_cli.core.result import Detail, Estimate, Number, TestResult
+from gmm_cli.core.result import Detail, Estimate, Number, Stage, TestResult
 
 UNASKED_TESTS = ("j", "sargan", "ar1", "ar2", "cragg_donald", "kleibergen_paap", "effective_f")
 RULE_OF_THUMB = 10
@@ -13,13 +13,19 @@ RULE_OF_THUMB = 10
 @dataclass
 class Findings:
     tests: dict[str, TestResult] = field(default_factory=dict)
-    first_stage: dict[str, dict[str, Number]] = field(default_factory=dict)
+    first_stage: dict[str, Stage] = field(default_factory=dict)
+    reduced_form: Stage | None = None
+    fit: dict[str, Number] = field(default_factory=dict)
+    margins: dict[str, Estimate] = field(default_factory=dict)
     derived: dict[str, Estimate] = field(default_factory=dict)
     details: dict[str, Detail] = field(default_factory=dict)
 
     def update(self, other: "Findings") -> None:
         self.tests |= other.tests
         self.first_stage |= other.first_stage
+        self.reduced_form = other.reduced_form or self.reduced_form
+        self.fit |= other.fit
+        self.margins |= other.margins
         self.derived |= other.derived
         self.details |= other.details
 

@@ -15,6 +15,8 @@ class Estimate(TypedDict):
     p_value: Number
     ci_lower: Number
     ci_upper: Number
+    fama_macbeth_std_error: NotRequired[Number]
+    shanken_std_error: NotRequired[Number]
 
 
 class Curve(TypedDict):
@@ -43,6 +45,15 @@ class TestResult(TypedDict):
     reason: NotRequired[str]
     note: NotRequired[str]
     critical_value: NotRequired[Number]
+    critical_values: NotRequired[dict[str, float]]
+    """Stock and Yogo's, by the size or the relative bias that they bound."""
+    f: NotRequired[Number]
+    df_denominator: NotRequired[int]
+    f_p_value: NotRequired[Number]
+    at: NotRequired[str]
+    """The first period after a break."""
+    path: NotRequired[dict[str, Number]]
+    """A break statistic at each period that was searched."""
     bootstrap_p_value: NotRequired[Number]
     parameters: NotRequired[list[str]]
     set: NotRequired[list[list[Number]]]
@@ -82,6 +93,8 @@ class CovarianceSummary(TypedDict):
 class Convergence(TypedDict):
     converged: bool
     iterations: int
+    evaluations: NotRequired[int]
+    """The calls of a Python function."""
     objective: Number
 
 
@@ -93,8 +106,23 @@ class Detail(TypedDict):
     note: NotRequired[str]
 
 
+class Stage(TypedDict, total=False):
+    """A regression on all instruments: a first stage, or the reduced form."""
+
+    partial_r2: Number
+    shea_r2: Number
+    f: Number
+    p_value: Number
+    sanderson_windmeijer_f: Number
+    robust_f: Number
+    parameters: dict[str, Estimate]
+    """Of the excluded instruments."""
+
+
 class Provenance(TypedDict):
     data_sha256: str
+    files: NotRequired[dict[str, str]]
+    """The hash of each further file, by its path in the spec."""
     engine: str
     versions: dict[str, str]
 
@@ -113,7 +141,10 @@ class Result(TypedDict):
     derived: dict[str, Estimate]
     covariance: CovarianceSummary
     tests: dict[str, TestResult]
-    first_stage: dict[str, dict[str, Number]]
+    first_stage: dict[str, Stage]
+    reduced_form: NotRequired[Stage]
+    fit: NotRequired[dict[str, Number]]
+    margins: NotRequired[dict[str, Estimate]]
     moments: dict[str, MomentSummary]
     details: dict[str, Detail]
     profiles: NotRequired[list[Curve]]

@@ -61,7 +61,7 @@ def estimate(spec: Spec, context: Context) -> Estimation:
 def _result(prepared: Prepared, fit: Fit, findings: Findings, notes: Notes) -> Result:
     spec, model = prepared.spec, fit.model
     rows = zip(model.names, fit.theta, fit.standard_errors, strict=True)
-    return {
+    result: Result = {
         "schema_version": SCHEMA_VERSION,
         "name": spec.name,
         "method": method_title(prepared, fit),
@@ -97,6 +97,13 @@ def _result(prepared: Prepared, fit: Fit, findings: Findings, notes: Notes) -> R
             "versions": versions(),
         },
     }
+    if findings.reduced_form:
+        result["reduced_form"] = findings.reduced_form
+    if findings.fit:
+        result["fit"] = findings.fit
+    if findings.margins:
+        result["margins"] = findings.margins
+    return result
 
 
 def versions() -> dict[str, str]:

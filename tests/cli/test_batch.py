@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from gmm_cli.parallel import processes
 from gmm_cli.data.readers.delimited import DelimitedReader
+from gmm_cli.parallel import processes
 
 
 def test_failures_stop_nothing_and_the_highest_code_wins(gmm, spec):

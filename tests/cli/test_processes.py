@@ -8,8 +8,8 @@ import time
 import pytest
 
 from gmm_cli.core import progress
-from gmm_cli.parallel import processes
 from gmm_cli.core.errors import EstimationError, SpecError
+from gmm_cli.parallel import processes
 from gmm_cli.parallel.processes import Processes
 
 forks = pytest.mark.skipif(not processes.FORKS, reason="Only a fork carries a test's functions.")

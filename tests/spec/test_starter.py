@@ -7,12 +7,12 @@ import pytest
 import yaml
 from jsonschema import Draft202012Validator
 
-from gmm_cli.templates import TEMPLATE_NAMES
 from gmm_cli.core.errors import DataError, SpecError
 from gmm_cli.pipeline.context import Context
 from gmm_cli.pipeline.estimate import estimate
 from gmm_cli.spec.loading.load import load_specs
 from gmm_cli.spec.schema import json_schema
+from gmm_cli.templates import TEMPLATE_NAMES
 from gmm_cli.workflows.starter import starter
 
 SAMPLES = Path(__file__).parents[2] / "sample_data"
