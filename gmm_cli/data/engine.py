@@ -37,6 +37,8 @@ class Loaded:
     """Rows that have no place in a frame, for want of an entity or a time."""
     periods: dict[int, str]
     """The label of each time value that occurs."""
+    joins: Sequence[Any] = ()
+    """How many rows each joined file matched."""
 
 
 class Engine(Protocol):
@@ -50,11 +52,29 @@ class Engine(Protocol):
 
     def sha256(self) -> str: ...
 
+    def files(self) -> dict[str, str]:
+        """The hash of each joined file, by its path in the spec."""
+        return {}
 
-class MemoryEngine:
+    def variable_labels(self) -> dict[str, str]:
+        """What the files call their columns, where they say."""
+        return {}
+
+
+class MemoryEngine(Engine):
     def __init__(self, source: Source, spec: DataSpec) -> None:
         self._source, self._spec = source, spec
-        self.label, self.names, self.sha256 = source.label, source.names, source.sha256
+
+    @property
+    def label(self) -> str:
+        return self._source.label
+
+    @property
+    def names(self) -> Sequence[str]:
+        return self._source.names
+
+    def sha256(self) -> str:
+        return self._source.sha256()
 
     def load(self, wanted: Wanted, notes: Notes) -> Loaded:
         table = self._source.read(wanted.columns, wanted.labels, notes)

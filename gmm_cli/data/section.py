@@ -1,24 +1,44 @@
 """The `data` section."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from gmm_cli.core.sections import Many, Option, Section, Text
+from gmm_cli.core.sections import Many, Option, Section, Text, as_list
+
+WeightType = Literal["sampling", "analytic", "frequency"]
 
 
-class DataSpec(Section):
-    """Where the rows come from, and which of them are used."""
+class WeightsSpec(Section):
+    """Weights, and what they stand for."""
+
+    column: Text = Field(description="A column, or an expression of columns.")
+    type: Option[WeightType] = Field(
+        "sampling", description="Inverse probabilities, inverse variances, or counts of rows."
+    )
+
+
+class AggregateSpec(Section):
+    """One row for each entity, cell of `by` and period of `frequency`."""
+
+    by: Many[Text] = Field([], description="Columns whose values make the cells.")
+    frequency: int | Text | None = Field(None, description="The new time step, such as quarterly.")
+    columns: dict[Text, Text] = Field(
+        min_length=1,
+        description="Name → mean, sum, first, last, min, max, count or compound of an expression.",
+    )
+
+
+class FileSpec(Section):
+    """How one file is read, and what is done to its rows before it meets another."""
 
     path: Text | None = Field(None, description="A file, glob or folder, relative to the spec.")
     derive: dict[Text, Text] = Field({}, description="New columns, in order: name → expression.")
-    where: Text | None = Field(None, description="Keeps the rows where this is true.")
     entity: Text | None = Field(None, description="The column that identifies a panel's units.")
     time: Text | None = Field(None, description="Integers, dates or periods; lags go by it.")
     frequency: int | Text | None = Field(None, description="Overrules the inferred time step.")
-    weights: Text | None = Field(None, description="Sampling weights.")
     date_order: Option[Literal["dmy", "mdy", "ymd"]] | None = Field(
-        None, description="Settles dates such as 01/02/2024 in the time column."
+        None, description="Settles dates such as 01/02/2024."
     )
     na_values: Many[Text] = Field([], description="Further cell values that mean missing.")
     delimiter: str | None = Field(None, description="Overrules the detected delimiter.")
@@ -26,6 +46,68 @@ class DataSpec(Section):
     encoding: str | None = Field(None, description="Overrules the detected text encoding.")
     header: int | None = Field(None, ge=1, description="The line or row with the column names.")
     sheet: str | int | None = Field(None, description="A workbook's sheet, by name or number.")
+    table: str | int | None = Field(
+        None, description="One of a file's several tables, by number or by words of its title."
+    )
+    keep: Text | None = Field(
+        None, description="Keeps the file's rows where this is true, before all else is done."
+    )
+    aggregate: AggregateSpec | None = Field(
+        None, description="Makes fewer rows of many: quarters of months, or cells of people."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, value: Any) -> Any:
+        return {"path": value} if isinstance(value, str) else value
+
+    @property
+    def sample_time(self) -> str | None:
+        """The time column, unless `aggregate` sums over all periods."""
+        if self.time is None or self.aggregate is None or self.aggregate.frequency is not None:
+            return self.time
+        return self.time if self.time.casefold() in map(str.casefold, self.aggregate.by) else None
+
+
+def _as_pairs(value: Any) -> Any:
+    """A key that is listed alone has one name in both files."""
+    if isinstance(value, dict):
+        return value
+    items = as_list(value)
+    if all(isinstance(item, str | int | dict) for item in items):
+        pairs = (item if isinstance(item, dict) else {item: item} for item in items)
+        return {ours: theirs for pair in pairs for ours, theirs in pair.items()}
+    return value
+
+
+class JoinSpec(FileSpec):
+    """A file whose columns are added to the rows that share their keys."""
+
+    by: Annotated[dict[Text, Text], BeforeValidator(_as_pairs)] = Field(
+        {}, description="The keys, as a list or as ours → theirs; default: entity and time."
+    )
+    columns: Many[Text] = Field([], description="The columns to add; default: all but the keys.")
+    prefix: Text | None = Field(None, description="Put before the name of each added column.")
+
+    @model_validator(mode="after")
+    def _has_path(self) -> Self:
+        if self.path is None:
+            raise ValueError("A join needs a file. Add 'path: FILE'.")
+        return self
+
+    def as_data(self) -> "DataSpec":
+        """The file as a data set of its own."""
+        return DataSpec.model_construct(**{k: getattr(self, k) for k in FileSpec.model_fields})
+
+
+class DataSpec(FileSpec):
+    """Where the rows come from, and which of them are used."""
+
+    join: Many[JoinSpec] = Field([], description="Other files, whose columns are added by key.")
+    where: Text | None = Field(None, description="Keeps the rows where this is true.")
+    weights: Text | WeightsSpec | None = Field(
+        None, description="Sampling weights, or a `column` and its `type`."
+    )
     engine: Option[Literal["auto", "memory", "dask"]] = Field(
         "auto", description="Whether the rows are held in memory or in partitions."
     )
@@ -34,7 +116,12 @@ class DataSpec(Section):
         None, description="The address of a running Dask scheduler; needs --allow-scheduler."
     )
 
-    @model_validator(mode="before")
-    @classmethod
-    def _from_path(cls, value: Any) -> Any:
-        return {"path": value} if isinstance(value, str) else value
+    @property
+    def weight_column(self) -> str | None:
+        return self.weights.column if isinstance(self.weights, WeightsSpec) else self.weights
+
+    @property
+    def weight_type(self) -> WeightType | None:
+        if isinstance(self.weights, WeightsSpec):
+            return self.weights.type
+        return "sampling" if self.weights else None

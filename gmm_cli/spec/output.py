@@ -7,7 +7,7 @@ from pydantic import Field
 from gmm_cli.core.sections import Many, Option, Section, Terms, Text
 
 Format = Literal["json", "text", "latex", "markdown", "csv", "html", "docx", "report"]
-Export = Literal["residuals", "s", "w", "probabilities"]
+Export = Literal["residuals", "s", "w", "probabilities", "fitted", "effects", "sample"]
 Thresholds = Annotated[Many[Annotated[float, Field(gt=0, lt=1)]], Field(max_length=4)]
 
 
@@ -27,11 +27,21 @@ class OutputSpec(Section):
     labels: dict[Text, Text] = Field(
         {}, description="What tables and plots call a term, a test, a diagnostic row or a model."
     )
+    labels_from_data: bool = Field(
+        False, description="Takes the file's variable labels for the terms that `labels` lacks."
+    )
     order: Terms = Field([], description="Terms to show first, in this order.")
     hide: Terms = Field(
         [], description="Terms to leave out: `year` covers `year[1980]`, and `d_*` a prefix."
+    )
+    indicate: dict[Text, Terms] = Field(
+        {}, description="Row label → terms, which are hidden and shown as one Yes/No row."
+    )
+    group: Text | None = Field(
+        None, description="A heading over this column and its neighbours with the same one."
     )
     diagnostics: Terms | None = Field(
         None, description="The rows under a paper's table, such as `n_obs`, `j` or a test's name."
     )
     notes: Many[Text] = Field([], description="Sentences added to the table's notes.")
+    generated_notes: bool = Field(True, description="False leaves only your own notes.")

@@ -39,6 +39,12 @@ class PartitionedEngine:
         self._parts = split(spec, folder, int(spec.partition_mb * 2**20))
         self.label, self.names = label_of(spec), self._parts[0].names
 
+    def files(self) -> dict[str, str]:
+        return {}
+
+    def variable_labels(self) -> dict[str, str]:
+        return {}
+
     def load(self, wanted: Wanted, notes: Notes) -> Loaded:
         count = len(self._parts)
         notes.remark(f"The data are in {count:,} partition(s) on a Dask cluster.")
