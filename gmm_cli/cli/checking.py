@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from gmm_cli.cli import console
 from gmm_cli.cli.run import Run
 from gmm_cli.core.errors import DataError, GmmError
+from gmm_cli.core.notes import unsilenced
 from gmm_cli.core.result import Result
 from gmm_cli.workflows.batch.tasks import estimate_model
 from gmm_cli.workflows.check.verdicts import DIFFERENCE_EXIT_CODE, Stored, Verdict, verdict_on
@@ -28,7 +30,7 @@ class CheckRun:
         results: dict[Path, list[Result]] = {}
         spoiled = {self._store_of[spec] for spec in run.unloaded}
         for spec, _, result in self._estimates():
-            if isinstance(result, Failure) or (run.settings.strict and result["warnings"]):
+            if isinstance(result, Failure) or self._strict_errors(result):
                 spoiled.add(self._store_of[spec])
             else:
                 results.setdefault(self._store_of[spec], []).append(result)
@@ -77,10 +79,12 @@ class CheckRun:
 
     def _with_strictness(self, verdict: Verdict, result: Result) -> Verdict:
         """So that the JUnit report fails whenever the exit code does."""
-        if self._run.settings.strict and result["warnings"] and not verdict.differences:
-            messages = tuple(warning["message"] for warning in result["warnings"])
-            return Verdict(verdict.spec, verdict.model, (), verdict.changes, messages)
-        return verdict
+        errors = () if verdict.differences else self._strict_errors(result)
+        return replace(verdict, errors=errors) if errors else verdict
+
+    def _strict_errors(self, result: Result) -> tuple[str, ...]:
+        warnings = unsilenced(result["warnings"]) if self._run.settings.strict else []
+        return tuple(warning["message"] for warning in warnings)
 
     def _read_stores(self) -> dict[Path, Stored]:
         """A spec with nothing to compare with fails here, before it is estimated."""

@@ -8,8 +8,10 @@ from pathlib import Path
 
 from gmm_cli.cli import console
 from gmm_cli.core.errors import EstimationError, listed
+from gmm_cli.core.notes import unsilenced
 from gmm_cli.core.result import Description, Result, SimulationResult
-from gmm_cli.spec.loading.load import LoadedSpec, file_stem, load_specs
+from gmm_cli.spec.loading.load import LoadedSpec, load_specs
+from gmm_cli.spec.loading.names import file_stem
 from gmm_cli.workflows.batch.models import run_models
 from gmm_cli.workflows.batch.tasks import Document, ModelTask, Product
 from gmm_cli.workflows.failures import Failure, failure_of
@@ -67,10 +69,11 @@ class Run:
         if self.settings.json:
             with self.guard(document["name"]):
                 console.show(json_line(document))
-        for warning in document["warnings"]:
+        warnings = unsilenced(document["warnings"])
+        for warning in warnings:
             console.warn(f"{document['name']}: {warning['message']} [{warning['code']}]")
         self._done += 1
-        self._warned += bool(document["warnings"])
+        self._warned += bool(warnings)
 
     def save(self, model: LoadedSpec | None, name: str, files: Files) -> None:
         with self.guard(f"the files of {name}"):

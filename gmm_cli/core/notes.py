@@ -1,17 +1,20 @@
 """What a run has to tell its user besides the numbers."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+
+from gmm_cli.core.result import RunWarning
 
 
 @dataclass
 class Notes:
     """Warnings fail a `--strict` run; remarks state a convention or what was inferred."""
 
-    warnings: list[dict[str, str]] = field(default_factory=list)
+    warnings: list[RunWarning] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
 
     def warn(self, code: str, message: str) -> None:
-        warning = {"code": code, "message": message}
+        warning: RunWarning = {"code": code, "message": message}
         if warning not in self.warnings:
             self.warnings.append(warning)
 
@@ -21,6 +24,15 @@ class Notes:
 
     def extend(self, other: "Notes") -> None:
         for warning in other.warnings:
-            self.warn(**warning)
+            self.warn(warning["code"], warning["message"])
         for message in other.remarks:
             self.remark(message)
+
+    def warnings_with(self, silenced: Collection[str]) -> list[RunWarning]:
+        """The warnings, with those of the `silenced` codes marked."""
+        return [{**w, "silenced": True} if w["code"] in silenced else w for w in self.warnings]
+
+
+def unsilenced(warnings: Iterable[RunWarning]) -> list[RunWarning]:
+    """Those that are told, and that fail a `--strict` run."""
+    return [warning for warning in warnings if not warning.get("silenced")]

@@ -66,6 +66,13 @@ class TestResult(TypedDict):
     """The intervals that a region covers along each parameter."""
 
 
+class RunWarning(TypedDict):
+    code: str
+    message: str
+    silenced: NotRequired[bool]
+    """The spec lists the code under `silence`."""
+
+
 class Loss(TypedDict):
     reason: str
     rows: int
@@ -154,7 +161,7 @@ class Result(TypedDict):
     convergence: Convergence
     conventions: list[str]
     """Sentences that state how the numbers were made."""
-    warnings: list[dict[str, str]]
+    warnings: list[RunWarning]
     spec: dict[str, Any]
     provenance: Provenance
 
@@ -167,7 +174,7 @@ class Description(TypedDict):
     parameters: list[str]
     moments: list[str]
     conventions: list[str]
-    warnings: list[dict[str, str]]
+    warnings: list[RunWarning]
 
 
 class Measured(TypedDict):
@@ -205,6 +212,6 @@ class SimulationResult(TypedDict):
     schema_version: int
     name: str
     cells: list[Cell]
-    warnings: list[dict[str, str]]
+    warnings: list[RunWarning]
     specs: dict[str, dict[str, Any]]
     provenance: dict[str, dict[str, str]]

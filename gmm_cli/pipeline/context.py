@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gmm_cli.core.arrays import Columns
+from gmm_cli.core.errors import Key
 from gmm_cli.core.result import Result
 from gmm_cli.core.workers import InProcess, Workers
 from gmm_cli.data.table import Source
@@ -26,6 +27,8 @@ class Context:
     show_progress: bool = False
     jobs: int = field(default_factory=available_cores)
     """The workers of a Dask cluster that is started here."""
+    hash_comments: Mapping[Key, str] = field(default_factory=dict)
+    """The word after a spaced `##` in the spec, by the key of the term before it."""
 
 
 @dataclass(frozen=True)

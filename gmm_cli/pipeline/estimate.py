@@ -89,7 +89,7 @@ def _result(prepared: Prepared, fit: Fit, findings: Findings, notes: Notes) -> R
             "objective": fit.estimate.last.objective,
         },
         "conventions": conventions(prepared, fit) + notes.remarks,
-        "warnings": notes.warnings,
+        "warnings": notes.warnings_with(spec.silence),
         "spec": spec.model_dump(mode="json"),
         "provenance": {
             "data_sha256": prepared.engine.sha256(),

@@ -27,5 +27,5 @@ def describe(spec: Spec, context: Context) -> Description:
         "parameters": model.names,
         "moments": [moment.name for moment in model.moments],
         "conventions": notes.remarks,
-        "warnings": notes.warnings,
+        "warnings": notes.warnings_with(spec.silence),
     }

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field
 
 from gmm_cli.assembly.section import ModelSection
 from gmm_cli.assembly.template import Template
-from gmm_cli.core.sections import Section, Switch, Text, as_option
+from gmm_cli.core.sections import Many, Option, Section, Switch, Text, as_option
 from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.data.generated.section import SimulationSpec
 from gmm_cli.data.section import DataSpec
@@ -53,6 +53,9 @@ class Spec(Section):
     selection: SelectionSpec | None = None
     simulation: SimulationSpec | None = None
     sensitivity: bool = Field(False, description="Shows how each estimate rests on each moment.")
+    silence: Many[Option[Text]] = Field(
+        [], description="Codes of warnings that are recorded, but not told."
+    )
     output: OutputSpec = Field(default_factory=OutputSpec)
 
     @property

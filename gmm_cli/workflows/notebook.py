@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gmm_cli.core.errors import GmmError, SpecError, listed
+from gmm_cli.core.notes import unsilenced
 from gmm_cli.core.result import Result
 from gmm_cli.pipeline.context import Context
 from gmm_cli.spec.loading.load import LoadedSpec, load_mapping, load_specs
@@ -87,13 +88,13 @@ def estimate(
         source = frame_source(data)
     model = _one_model(spec, path)
     context = Context(
-        model.folder, source, allow_python=allow_python, allow_scheduler=allow_scheduler
+        model.folder, source=source, allow_python=allow_python, allow_scheduler=allow_scheduler
     )
     try:
         estimation = estimation_of(model, context)
     except GmmError as error:
         raise located(error, model) from None
-    for warning in estimation.result["warnings"]:
+    for warning in unsilenced(estimation.result["warnings"]):
         warnings.warn(f"{warning['message']} [{warning['code']}]", GmmWarning, stacklevel=2)
     return Estimated(estimation.result, estimation.exports)
 

@@ -8,7 +8,11 @@ from pydantic import Field
 
 from gmm_cli.core.errors import SpecError
 from gmm_cli.core.sections import Many, Section
-from gmm_cli.spec.loading.load import load_specs, read_document, validate
+from gmm_cli.spec.loading.files import Reader
+from gmm_cli.spec.loading.load import load_specs
+from gmm_cli.spec.loading.overrides import assigned, parse_overrides
+from gmm_cli.spec.loading.tree import Document
+from gmm_cli.spec.loading.validation import validate
 
 
 def test_all_faults_come_at_once(specs):
@@ -98,6 +102,11 @@ class Uniform(Section):
 class Study(Section):
     draws: dict[str, Many[Annotated[Normal | Uniform, Field(discriminator="kind")]]]
     replications: int = 10
+
+
+def read_document(path, overrides, schema):
+    root = assigned(Reader(schema).read(path), parse_overrides(overrides, []), schema)
+    return Document(root, path.parent)
 
 
 def test_another_schema_gets_the_same_service(specs):

@@ -10,24 +10,12 @@ from gmm_cli.core.errors import Key, SpecError
 from gmm_cli.spec.loading.files import Reader
 from gmm_cli.spec.loading.limits import MAX_FAULTS
 from gmm_cli.spec.loading.matching import matched
-from gmm_cli.spec.loading.names import file_stem
 from gmm_cli.spec.loading.overrides import Assignment, assigned, parse_overrides
 from gmm_cli.spec.loading.paths import rebased
-from gmm_cli.spec.loading.shapes import SectionType
 from gmm_cli.spec.loading.tree import Document, Node, Place, node_of, raise_faults
 from gmm_cli.spec.loading.validation import validate
 from gmm_cli.spec.loading.variants import Choice, Model, models_of
 from gmm_cli.spec.root import Spec
-
-__all__ = [
-    "Document",
-    "LoadedSpec",
-    "file_stem",
-    "load_mapping",
-    "load_specs",
-    "read_document",
-    "validate",
-]
 
 
 @dataclass(frozen=True)
@@ -64,17 +52,6 @@ def load_mapping(
     """The models of a spec given as Python values, with paths relative to `folder`."""
     root = node_of(mapping, Place("spec", folder))
     return _load(root, folder / "model", Reader(Spec), overrides, None)
-
-
-def read_document(
-    path: Path, overrides: Sequence[str] = (), schema: SectionType = Spec
-) -> Document:
-    """A file after `extends` and overrides, for `validate`. `schema` explains its shorthands."""
-    reader = Reader(schema)
-    root = reader.extended(reader.read(path), (os.path.realpath(path),))
-    root = assigned(root, parse_overrides(overrides, reader.faults), schema)
-    raise_faults(reader.faults)
-    return Document(rebased(root, path.parent), path.parent, tuple(reader.remarks))
 
 
 def _load(

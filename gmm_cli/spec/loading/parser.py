@@ -17,6 +17,7 @@ _STANDARD_TAG = "tag:yaml.org,2002:"
 _HARMLESS_TAGS = {_STANDARD_TAG + name for name in "str int float bool null seq map".split()}  # noqa: SIM905
 _TABBED_INDENT = re.compile(r"^(?: *-(?=[ \t]))* *\t(?:[ \t]|-(?=[ \t]))*", re.MULTILINE)
 _SPACED_INDENT = re.compile(r"^\t* [ \t]*[^\s#]", re.MULTILINE)
+_HASH_COMMENT = re.compile(r" +## *(`[^`]+`|[^\s#]+) *$")
 _CHARACTERS_PER_VALUE = 100
 
 
@@ -59,7 +60,7 @@ def _parse(text: str, place: Place) -> tuple[Node, list[Fault]]:
 class _Builder:
     def __init__(self, text: str, place: Place) -> None:
         self.next_event = _Events(text).get_event
-        self.place = place
+        self.place, self.lines = place, text.split("\n")
         self.faults: list[Fault] = []
         self.anchors: dict[str, tuple[Node, int, int]] = {}
         """Each anchor's node, with the values and levels that an alias of it adds."""
@@ -82,6 +83,8 @@ class _Builder:
         place = self.place
         if place.line:
             place = Place(place.source, place.folder, event.start_mark.line + 1)
+        if isinstance(event, yaml.ScalarEvent):
+            place = place._replace(hash_comment=self._hash_comment(event.end_mark))
         if isinstance(event, yaml.AliasEvent):
             return self._alias(event, key, place)
         if event.tag is not None and event.tag not in _HARMLESS_TAGS:
@@ -95,6 +98,11 @@ class _Builder:
             self.anchors[event.anchor] = node, added, self.deepest - len(key)
         self.deepest = max(self.deepest, deepest_before)
         return node
+
+    def _hash_comment(self, end: Any) -> str:
+        line = self.lines[end.line] if end.line < len(self.lines) else ""
+        found = _HASH_COMMENT.match(line, end.column)
+        return unshield(found[1]) if found else ""
 
     def _value(self, event: Any, key: Key, place: Place) -> Any:
         if isinstance(event, yaml.ScalarEvent):
@@ -116,12 +124,12 @@ class _Builder:
             if not isinstance(event, yaml.ScalarEvent):
                 raise place.error(key, "A key is not a name.", "Put it in quotes.")
             name, at = unshield(event.value), self._node(event, key).place
-            value = self._node(self.next_event(), (*key, name)).value
+            value = self._node(self.next_event(), (*key, name))
             if name in own:
                 first = own[name].place.line
                 cause = f"The key is already on line {first}." if first else "The key is repeated."
                 self.faults.append(at.fault((*key, name), cause, "Keep one."))
-            own[name] = Node(value, at)
+            own[name] = Node(value.value, at._replace(hash_comment=value.place.hash_comment))
         return _with_merged(own, key) if "<<" in own else own
 
     def _alias(self, event: Any, key: Key, place: Place) -> Node:

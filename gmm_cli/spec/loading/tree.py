@@ -1,6 +1,6 @@
 """A spec's values, each with the place where it was typed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
@@ -16,6 +16,8 @@ class Place(NamedTuple):
     folder: Path
     """What a path typed here is relative to."""
     line: int = 0
+    hash_comment: str = ""
+    """The word after a spaced `##`, which YAML takes for a comment and Stata for a product."""
 
     def __str__(self) -> str:
         return f"{self.source}:{self.line}" if self.line else self.source
@@ -77,11 +79,19 @@ class Node(NamedTuple):
         gone = set(keys)
         return Node({key: node for key, node in self.value.items() if key not in gone}, self.place)
 
+    def children(self) -> "Iterable[tuple[str | int, Node]]":
+        if isinstance(self.value, dict):
+            return self.value.items()
+        return enumerate(self.value) if isinstance(self.value, list) else ()
+
+    def leaves(self, key: Key = ()) -> "Iterator[tuple[Key, Node]]":
+        if not isinstance(self.value, dict | list):
+            yield key, self
+        for part, child in self.children():
+            yield from child.leaves((*key, part))
+
     def size(self) -> int:
-        children = self.value.values() if isinstance(self.value, dict) else self.value
-        if isinstance(self.value, dict | list):
-            return 1 + sum(child.size() for child in children)
-        return 1
+        return 1 + sum(child.size() for _, child in self.children())
 
 
 @dataclass(frozen=True)
@@ -95,6 +105,12 @@ class Document:
     @property
     def data(self) -> dict[str, Any]:
         return self.root.plain()
+
+    @property
+    def hash_comments(self) -> dict[Key, str]:
+        """By the key of their value. One value may stand for a list of one, so it has both keys."""
+        found = {key: node.place.hash_comment for key, node in self.root.leaves()}
+        return {own: word for key, word in found.items() if word for own in (key, (*key, 0))}
 
     def locate(self, key: Key) -> str:
         """Where `key`, or else its closest ancestor, was typed: 'wages.yaml:12' or '--set'."""

@@ -70,7 +70,7 @@ def read_ahead(models: Sequence[LoadedSpec]) -> dict[Any, Source]:
             with suppress(Exception):
                 source = open_source(model.spec.data, model.folder, opened)
                 probe = probes.setdefault(id(source), _Probe(source))
-                prepare(model.spec, Context(model.folder, probe), Notes())
+                prepare(model.spec, Context(model.folder, source=probe), Notes())
     for probe in probes.values():
         with suppress(Exception):
             probe.read_all()

@@ -26,7 +26,7 @@ ModelTask = Callable[[bool, LoadedSpec, Context], Product[Document]]
 def estimation_of(model: LoadedSpec, context: Context) -> Estimation:
     from gmm_cli.pipeline.estimate import estimate
 
-    estimation = estimate(model.spec, context)
+    estimation = estimate(model.spec, _with_comments(context, model))
     return replace(estimation, result=_with_remarks(estimation.result, model))
 
 
@@ -39,8 +39,12 @@ def estimate_model(with_files: bool, model: LoadedSpec, context: Context) -> Pro
 def describe_model(with_files: bool, model: LoadedSpec, context: Context) -> Product[Description]:
     from gmm_cli.pipeline.validate import describe
 
-    description = _with_remarks(describe(model.spec, context), model)
+    description = _with_remarks(describe(model.spec, _with_comments(context, model)), model)
     return Product(description, {".description.json": json_file(description)} if with_files else {})
+
+
+def _with_comments(context: Context, model: LoadedSpec) -> Context:
+    return replace(context, hash_comments=model.document.hash_comments)
 
 
 def _with_remarks(document: Document, model: LoadedSpec) -> Document:

@@ -6,7 +6,8 @@ from pathlib import Path
 from unicodedata import normalize
 
 from gmm_cli.core.errors import DataError
-from gmm_cli.spec.loading.load import LoadedSpec, file_stem
+from gmm_cli.spec.loading.load import LoadedSpec
+from gmm_cli.spec.loading.names import file_stem
 from gmm_cli.workflows.files.atomic import write_together
 from gmm_cli.workflows.files.inputs import expected_file, input_files
 
