@@ -1,13 +1,16 @@
 """An objective with some parameters held and the others minimised out."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.estimators.search.newton import Objective, Point, minimise
 
-_MOST_STEPS, _TOLERANCE = 30, 1e-10
+_MOST_STEPS = 30
+# A profile is read to a few digits, so its searches stop at this share of the objective.
+_TOLERANCE = 1e-10
 
 
 def minimise_others(
@@ -15,6 +18,17 @@ def minimise_others(
 ) -> Point:
     """The lowest point that is reached from any start by moving only the `free` parameters."""
     return min((_from(objective, start, free, bounds) for start in starts), key=lambda p: p.value)
+
+
+@dataclass
+class GlobalProfile:
+    objective: Objective
+    free: Mask
+    bounds: tuple[Array, Array]
+    errors: Array
+
+    def __call__(self, starts: Sequence[Array]) -> Point:
+        return minimise_others(self.objective, starts, self.free, self.bounds)
 
 
 def _from(objective: Objective, start: Array, free: Mask, bounds: tuple[Array, Array]) -> Point:

@@ -1,0 +1,40 @@
+"""Moments that are given as numbers with their sampling error, and rest on no rows."""
+
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.models.model import Counts
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Without `has_correlations`, only the diagonal of `covariance` is known."""
+
+    values: Array
+    covariance: Array
+    has_correlations: bool
+
+    def errors(self, slopes: Array) -> Array:
+        """The standard error of each row of `slopes` times the targets.
+
+        With unknown correlations it is the largest that any give, Σ|slope_j| s_j (Cocci and
+        Plagborg-Møller 2025).
+        """
+        if self.has_correlations:
+            return np.sqrt(np.maximum(np.einsum("ij,ij->i", slopes @ self.covariance, slopes), 0))
+        return np.abs(slopes) @ np.sqrt(np.diag(self.covariance))
+
+
+@dataclass(frozen=True)
+class TargetCounts(Counts):
+    """The targets are one unit, but no count of rows limits the rank of their covariance."""
+
+    units: int = 1
+    observations: int = 1
+
+    @property
+    def blocks(self) -> int:
+        return sys.maxsize
