@@ -18,7 +18,7 @@ from gmm_cli.data.readers.columns import (
     relabel,
 )
 from gmm_cli.data.readers.numerals import MISSING_AMONG_NUMBERS, TRUTH, Numeral, Style
-from gmm_cli.data.table import Categories
+from gmm_cli.data.table import Categories, Family, Kind
 
 # Words in fewer than this share of the rows are strays among numbers, not levels.
 STRAY_SHARE = 0.2
@@ -34,11 +34,36 @@ class TextColumn(Column):
         self, name: str, cells: Sequence[str], style: Style, codes: Ints | None = None
     ) -> None:
         super().__init__(name)
-        self.style = style
+        self.style, self.written = style, cells
         self.codes = np.arange(len(cells)) if codes is None else codes
         missing = style.missing
         self.loses_na = "NA" in missing and "NA" not in style.na_values and "NA" in cells
         self.cells = ["" if cell in missing else cell for cell in map(str.strip, cells)]
+
+    def take(self, rows: Ints) -> Column:
+        kept, codes = np.unique(np.append(self.codes[rows], -1), return_inverse=True)
+        cells = [self.written[code] for code in kept[1:].tolist()]
+        return TextColumn(self.name, cells, self.style, codes[:-1] - 1)
+
+    @cached_property
+    def kind(self) -> Kind:
+        if self.plain is not None:
+            return Kind(Family.CODE if self._has_long_integers else Family.NUMBER)
+        cells = [cell for cell in dict.fromkeys(self.cells) if cell]
+        if not all(map(numerals.is_number, cells[:20])):
+            from gmm_cli.data.time.dates import mostly_dates
+            from gmm_cli.data.time.moments import year_spans
+
+            if mostly_dates(cells) or year_spans(cells):
+                return Kind(Family.TIME)
+        if self._mostly_numbers() or all(cell.lower() in TRUTH for cell in cells):
+            return Kind(Family.CODE if self._has_long_integers else Family.NUMBER)
+        return Kind(Family.TEXT)
+
+    @cached_property
+    def _has_long_integers(self) -> bool:
+        found = re.finditer(r"(?m)^[-+]?([0-9]{16,400})(?:\.0*)?$", "\n".join(self.cells))
+        return any(int(digits[1]) >= EXACT_INTEGERS for digits in found)
 
     @cached_property
     def numbers(self) -> Array:

@@ -131,7 +131,7 @@ def _from_arrow(name: str, table: Any, style: Style) -> Column:
         return from_series(name, PeriodIndex.from_ordinals(ordinals, freq=frequency), style)
     is_float = pa.types.is_floating(kind)
     if is_float or pa.types.is_integer(kind):
-        values = np.empty(len(column))
+        values = np.empty(len(column), f"f{kind.bit_width // 8}" if is_float else float)
         letter = "f" if is_float else "i" if pa.types.is_signed_integer(kind) else "u"
         copy_into(values, column, f"{letter}{kind.bit_width // 8}", np.nan)
         if is_float or not (np.abs(values) >= EXACT_INTEGERS).any():

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from datetime import date, datetime, time
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,10 @@ from numpy.typing import NDArray
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import Key
 from gmm_cli.core.notes import Notes
-from gmm_cli.data.table import Categories
+from gmm_cli.data.table import Categories, Dating, Family, Kind
+
+if TYPE_CHECKING:
+    from gmm_cli.data.time.calendar import Calendar
 
 EXACT_INTEGERS = 2**53
 
@@ -30,6 +33,22 @@ class Column:
     def __init__(self, name: str) -> None:
         self.name = name
         self.notes = Notes()
+        self._calendars: dict[Dating, Calendar | None] = {}
+
+    @cached_property
+    def kind(self) -> Kind:
+        return Kind()
+
+    def calendar(self, dating: Dating) -> "Calendar | None":
+        from gmm_cli.data.time.calendar import read_calendar
+
+        if dating not in self._calendars:
+            self._calendars[dating] = read_calendar(self.categories.levels, self.name, dating)
+        return self._calendars[dating]
+
+    def take(self, rows: Ints) -> "Column":
+        """The column of a file that had only these rows, in their order there."""
+        raise NotImplementedError
 
     def adopt(self, numbers: Array) -> None:
         self.numbers = numbers
@@ -67,6 +86,21 @@ class NumberColumn(Column):
     ) -> None:
         super().__init__(name)
         self.values, self.missing, self.value_labels = values, missing, value_labels or {}
+        self.bits = min(8 * values.itemsize, 64) if values.dtype.kind == "f" else 64
+
+    @cached_property
+    def kind(self) -> Kind:
+        family = Family.LABELLED if self.value_labels else Family.NUMBER
+        if self.bits == 64:
+            return Kind(family)
+        stored, values = np.finfo(f"float{self.bits}"), self.numbers[np.isfinite(self.numbers)]
+        is_exact = (values == np.round(values)).all() and (np.abs(values) <= 2 / stored.eps).all()
+        return Kind(family, self.bits, 0.0 if is_exact else float(stored.eps) / 2)
+
+    def take(self, rows: Ints) -> Column:
+        taken = NumberColumn(self.name, self.values[rows], self.missing, self.value_labels)
+        taken.bits = self.bits
+        return taken
 
     def adopt(self, numbers: Array) -> None:
         self.numbers = self.values = numbers
@@ -74,7 +108,8 @@ class NumberColumn(Column):
     @cached_property
     def numbers(self) -> Array:
         values = np.ascontiguousarray(self.values, dtype=float)
-        return np.where(np.isin(values, self.missing), np.nan, values) if self.missing else values
+        codes = [Kind(bits=self.bits).stored(code) for code in self.missing]
+        return np.where(np.isin(values, codes), np.nan, values) if codes else values
 
     @cached_property
     def text(self) -> Categories:
@@ -89,6 +124,13 @@ class DateColumn(NumberColumn):
     def __init__(self, name: str, counts: NDArray[Any], spelling: Callable[[float], str]) -> None:
         super().__init__(name, counts)
         self.spelling = spelling
+
+    def take(self, rows: Ints) -> Column:
+        return DateColumn(self.name, self.values[rows], self.spelling)
+
+    @cached_property
+    def kind(self) -> Kind:
+        return Kind(Family.TIME)
 
     @cached_property
     def categories(self) -> Categories:
@@ -123,9 +165,10 @@ def spell(number: float) -> str:
 
 
 def spell_date(moment: date) -> str:
-    """ISO, without a clock that shows midnight."""
+    """ISO, without a clock that shows midnight in no zone or in UTC."""
     if isinstance(moment, datetime):
-        return moment.isoformat(" ") if moment.time() != time() else moment.date().isoformat()
+        has_clock = moment.time() != time() or getattr(moment, "nanosecond", 0)
+        return moment.isoformat(" ") if has_clock or moment.utcoffset() else str(moment.date())
     return moment.isoformat()
 
 

@@ -90,7 +90,8 @@ def from_array(name: str, values: NDArray[Any], style: Style) -> Column:
 def from_series(name: str, series: Any, style: Style) -> Column:
     kind = series.dtype.kind
     if kind in "fb" or (kind in "iu" and not _is_inexact(series.dropna().to_numpy())):
-        return NumberColumn(name, series.to_numpy(float, na_value=np.nan), style.missing_numbers)
+        stored = f"f{series.dtype.itemsize}" if kind == "f" else float
+        return NumberColumn(name, series.to_numpy(stored, na_value=np.nan), style.missing_numbers)
     try:
         codes, levels = series.factorize()
     except (TypeError, NotImplementedError):  # cells that hold lists

@@ -11,25 +11,41 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
+from gmm_cli.core.notes import Notes
 from gmm_cli.data.readers.blocks import Block
 from gmm_cli.data.readers.buffers import codes_and_cells, copy_into
 from gmm_cli.data.readers.cells import TextColumn
 from gmm_cli.data.readers.columns import Column, NumberColumn
+from gmm_cli.data.readers.dialect import Dialect
+from gmm_cli.data.readers.layout import Row
 from gmm_cli.data.readers.streams import unreadable
-
-if TYPE_CHECKING:
-    from gmm_cli.data.readers.delimited import DelimitedReader
 
 MOST_THREADS = 8
 _TEXT = pa.dictionary(pa.int32(), pa.binary())
 # Where the file has not shown its decimal mark, any mark must fail and get a second look.
 _NO_MARK = "\x01"
+
+
+class BlockReader(Protocol):
+    """A text file that gives its blocks, and the rows of one that needs care."""
+
+    label: str
+    names: list[str]
+    dialect: Dialect
+    notes: Notes
+
+    @property
+    def size(self) -> int: ...
+
+    def blocks(self) -> Iterator[Block]: ...
+
+    def rows(self, block: Block, notes: Notes) -> list[Row]: ...
 
 
 class _NotPlainError(Exception):
@@ -40,7 +56,7 @@ class _NotPlainError(Exception):
 
 
 def load_large(
-    reader: "DelimitedReader", wanted: Mapping[str, bool]
+    reader: BlockReader, wanted: Mapping[str, bool]
 ) -> tuple[list[int], dict[str, Column]]:
     """The number of rows in each block, and the columns."""
     as_text = {reader.names.index(name): is_label for name, is_label in wanted.items()}
@@ -88,7 +104,7 @@ def _collect(parser: "_Parser") -> tuple[list[int], dict[str, Column]]:
 class _Parser:
     """`as_text` says, for the position of each wanted column, whether to keep its text."""
 
-    def __init__(self, reader: "DelimitedReader", as_text: Mapping[int, bool]) -> None:
+    def __init__(self, reader: BlockReader, as_text: Mapping[int, bool]) -> None:
         self.reader, self.as_text = reader, as_text
         dialect = reader.dialect
         mark = dialect.delimiter

@@ -1,5 +1,6 @@
 """Opens whatever `data.path` names."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from gmm_cli.data.readers.sniff import sniff
 from gmm_cli.data.readers.source import PATH, CachedSource, Reader
 from gmm_cli.data.readers.streams import TextFile, text_file
 from gmm_cli.data.section import DataSpec
-from gmm_cli.data.table import Source
+from gmm_cli.data.table import Dating, Source
 
 __all__ = ["files_of", "open_reader", "open_source"]
 
@@ -43,8 +44,13 @@ def open_source(spec: DataSpec, folder: Path, opened: dict[Any, Any]) -> Source:
     key = (tuple(path.resolve() for path in paths), label_of(spec), options, tuple(spec.na_values))
     if key not in opened:
         opened[key] = CachedSource(open_reader(paths, spec), start_hashing(paths))
-    source: Source = opened[key]
+    dating = dating_of(spec)
+    source: Source = opened.setdefault((key, dating), replace(opened[key], dating=dating))
     return source
+
+
+def dating_of(spec: DataSpec) -> Dating:
+    return Dating(spec.date_order, spec.time, spec.frequency)
 
 
 def open_reader(paths: list[Path], spec: DataSpec) -> Reader:

@@ -1,14 +1,17 @@
 """The part that all formats share: names, a cache of columns, and messages with a place."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TypeVar
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, TypeVar
 
-from gmm_cli.core.arrays import Array
+from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import DataError, suggest
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.readers.columns import CellError, Column
-from gmm_cli.data.table import Categories
+from gmm_cli.data.table import Categories, Dating, Kind
+
+if TYPE_CHECKING:
+    from gmm_cli.data.time.calendar import Calendar
 
 PATH = ("data", "path")
 T = TypeVar("T")
@@ -20,6 +23,7 @@ class Reader:
     def __init__(self, label: str) -> None:
         self.label = label
         self.names: list[str] = []
+        self.variable_labels: dict[str, str] = {}
         self.notes = Notes()
 
     def load(self, wanted: Mapping[str, bool]) -> tuple[int, dict[str, Column]]:
@@ -40,6 +44,21 @@ class ColumnTable:
     columns: dict[str, Column]
     reader: Reader
     notes: Notes
+    dating: Dating
+    origins: Ints | None = None
+    """Each row's index in the file, if some were left out."""
+
+    def take(self, rows: Ints) -> "ColumnTable":
+        """As if the file had only these rows, given in rising order: cells are judged anew."""
+        columns = {name: column.take(rows) for name, column in self.columns.items()}
+        origins = rows if self.origins is None else self.origins[rows]
+        return replace(self, n_rows=len(rows), columns=columns, origins=origins)
+
+    def kind(self, name: str) -> Kind:
+        return self.columns[name].kind
+
+    def calendar(self, name: str) -> "Calendar | None":
+        return self._view(name, lambda column: column.calendar(self.dating))
 
     def numbers(self, name: str) -> Array:
         return self._view(name, lambda column: column.numbers)
@@ -54,7 +73,7 @@ class ColumnTable:
         self.columns[name].adopt(numbers)
 
     def place(self, row: int) -> str:
-        return self.reader.place(row)
+        return self.reader.place(row if self.origins is None else int(self.origins[row]))
 
     def _view(self, name: str, view: Callable[[Column], T]) -> T:
         column = self.columns[name]
@@ -68,11 +87,19 @@ class ColumnTable:
 
 
 @dataclass
-class CachedSource:
-    reader: Reader
-    sha256: Callable[[], str]
+class _Cache:
     n_rows: int | None = None
     columns: dict[tuple[str, bool], Column] = field(default_factory=dict)
+
+
+@dataclass
+class CachedSource:
+    """Specs that differ only in their `dating` share the rest."""
+
+    reader: Reader
+    sha256: Callable[[], str]
+    dating: Dating = field(default_factory=Dating)
+    cache: _Cache = field(default_factory=_Cache)
 
     @property
     def label(self) -> str:
@@ -82,16 +109,21 @@ class CachedSource:
     def names(self) -> Sequence[str]:
         return list(dict.fromkeys(filter(None, self.reader.names)))
 
+    @property
+    def variable_labels(self) -> Mapping[str, str]:
+        return self.reader.variable_labels
+
     def read(self, names: Collection[str], labels: Collection[str], notes: Notes) -> ColumnTable:
         wanted = {name: name in labels for name in (*names, *labels)}
         self._check(wanted)
-        new = {name: label for name, label in wanted.items() if (name, label) not in self.columns}
-        if new or self.n_rows is None:
-            self.n_rows, loaded = self.reader.load(new)
-            self.columns.update({(name, new[name]): column for name, column in loaded.items()})
+        cache = self.cache
+        new = {name: label for name, label in wanted.items() if (name, label) not in cache.columns}
+        if new or cache.n_rows is None:
+            cache.n_rows, loaded = self.reader.load(new)
+            cache.columns.update({(name, new[name]): column for name, column in loaded.items()})
         notes.extend(self.reader.notes)
-        columns = {name: self.columns[name, label] for name, label in wanted.items()}
-        return ColumnTable(self.n_rows, columns, self.reader, notes)
+        columns = {name: cache.columns[name, label] for name, label in wanted.items()}
+        return ColumnTable(cache.n_rows, columns, self.reader, notes, self.dating)
 
     def _check(self, names: Collection[str]) -> None:
         for name in names:

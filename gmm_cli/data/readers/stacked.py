@@ -70,6 +70,13 @@ class _StackedColumn(Column):
         super().__init__(name)
         self.parts, self.counts = parts, counts
 
+    def take(self, rows: Ints) -> Column:
+        starts = np.cumsum([0, *self.counts])
+        pieces = np.split(rows, np.searchsorted(rows, starts[1:-1]))
+        own = zip(self.parts, pieces, starts, strict=False)
+        parts = [part.take(piece - start) for part, piece, start in own]
+        return _StackedColumn(self.name, parts, list(map(len, pieces)))
+
     def _views(self, view: Callable[[Column], T]) -> list[T]:
         found = []
         for index, part in enumerate(self.parts):

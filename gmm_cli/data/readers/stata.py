@@ -32,7 +32,9 @@ class StataReader(Reader):
         super().__init__(path.name)
         self.path, self.style = path, typed_style(spec.na_values)
         with self._opened() as file:
-            self.names = list(file.variable_labels())
+            described = file.variable_labels()
+            self.names = list(described)
+            self.variable_labels = {name: text for name, text in described.items() if text}
             # pandas has no public way to a variable's format and the name of its labels.
             self.formats, self.label_sets = list(file._fmtlist), list(file._lbllist)
 

@@ -10,17 +10,12 @@ from importlib import import_module
 from pathlib import Path
 from typing import BinaryIO
 
+from gmm_cli.core.encodings import HEAD_BYTES, wide_encoding
 from gmm_cli.core.errors import DataError, SpecError
 from gmm_cli.data.readers.source import PATH
 
 ENCODING = ("data", "encoding")
 _PACKERS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -106,8 +101,8 @@ def unreadable(label: str, error: Exception) -> DataError:
 def text_file(path: Path, label: str, encoding: str | None) -> TextFile:
     start = TextFile(path, label).head(8)
     packer = next((name for magic, name in _PACKERS.items() if start.startswith(magic)), None)
-    head = TextFile(path, label, packer).head(4096)
-    return TextFile(path, label, packer, _stated(encoding) if encoding else _wide_encoding(head))
+    head = TextFile(path, label, packer).head(HEAD_BYTES)
+    return TextFile(path, label, packer, _stated(encoding) if encoding else wide_encoding(head))
 
 
 def _stated(encoding: str) -> str:
@@ -118,13 +113,3 @@ def _stated(encoding: str) -> str:
         fix = "Use a name such as utf-8, utf-16, cp1252 or shift_jis."
         raise SpecError(f"{encoding!r} is not a text encoding.", fix, ENCODING) from None
     return encoding
-
-
-def _wide_encoding(head: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None

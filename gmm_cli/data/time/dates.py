@@ -11,6 +11,8 @@ TIME = ("data", "time")
 DATE_ORDER = ("data", "date_order")
 # Two-digit years from here on are in the 1900s, unless the column itself shows otherwise.
 CENTURY_PIVOT = 50
+NANOS = 10**9
+_SAMPLED_CELLS = 20
 
 _MONTH_NAMES = (
     "january januar janvier janv enero ene jän",
@@ -34,22 +36,37 @@ _MONTHS = {
 _ROMAN = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
 _MONTHS_IN = {"m": 1, "q": 3, "t": 3, "h": 6, "s": 6}
 _CLOCK = (
-    r"(?:t|,? +(?:at )?)(\d\d?):(\d\d)(?::(\d\d)(?:[.,]0*)?)?\s*([ap])?(?:\.?m\.?)?"
+    r"(?:t|,? +(?:at )?)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{0,9})0*)?)?\s*([ap])?(?:\.?m\.?)?"
     r" ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
 )
 _WEEKDAY = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +"
 
 
 class Moment(NamedTuple):
-    """A point in time. `months` is the length of a named period, and 0 for a day."""
+    """A point in time. It starts a period of `months`, or else of `days`, or is an instant."""
 
     day: date
     months: int = 0
+    days: int = 1
     second: int = 0
-    utc_offset: int = 0
+    nano: int = 0
+    utc_offset: int | None = None
 
 
-def parse_dates(cells: Sequence[str], order: str | None, column: str) -> list[Moment]:
+def mostly_dates(cells: Sequence[str]) -> bool:
+    """Whether at least half of some evenly spread cells are times, in one order or another."""
+    sample = cells[:: len(cells) // _SAMPLED_CELLS + 1]
+    year = _century(CENTURY_PIVOT)
+    dates = [x for x in sample if any(_parse(x, order, year) for order in ("dmy", "mdy", "ymd"))]
+    return 2 * len(dates) >= len(sample)
+
+
+def fitting_orders(cells: Sequence[str]) -> list[str]:
+    year = _century(CENTURY_PIVOT)
+    return [order for order in _orders(cells) if all(_parse(x, order, year) for x in cells)]
+
+
+def parse_dates(cells: Sequence[str], order: str | None, subject: str) -> list[Moment]:
     """Reads every cell in one order of day, month and year, which must be beyond doubt."""
     readings: dict[str, list[Moment]] = {}
     failures = []
@@ -61,7 +78,7 @@ def parse_dates(cells: Sequence[str], order: str | None, column: str) -> list[Mo
             readings[candidate] = _in_one_stretch(cells, candidate, list(filter(None, moments)))
     if not readings:
         raise DataError(
-            f"The time column '{column}' holds {min(failures)[1][:40]!r}, which is not a date "
+            f"{subject} holds {min(failures)[1][:40]!r}, which is not a date "
             + (f"in the order {order}." if order else "or period like the others."),
             "Write times as integers, or like 1990-01-31, 1990-01 or 1990Q1.",
             DATE_ORDER if order else TIME,
@@ -71,7 +88,7 @@ def parse_dates(cells: Sequence[str], order: str | None, column: str) -> list[Mo
         if other != first:
             cell, a, b = next(x for x in zip(cells, first, other, strict=True) if x[1] != x[2])
             raise DataError(
-                f"In the time column '{column}', {cell!r} may be {a.day} or {b.day}.",
+                f"{subject} holds {cell!r}, which may be {a.day} or {b.day}.",
                 f"Set data.date_order to {' or '.join(readings)}.",
                 DATE_ORDER,
             )
@@ -113,21 +130,22 @@ def _parse(cell: str, order: str, year: Callable[[str], int]) -> Moment | None:
     try:
         if clock := re.search(_CLOCK, text):
             moment = _calendar(text[: clock.start()], order, year)
-            return moment._replace(second=_second(clock), utc_offset=_offset(clock[5]))
+            nano = int((clock[4] or "").ljust(9, "0"))
+            return Moment(moment.day, 0, 0, _second(clock), nano, _offset(clock[6]))
         return _period(text, year) or _calendar(text, order, year)
     except (ValueError, KeyError, OverflowError):
         return None
 
 
 def _second(clock: re.Match[str]) -> int:
-    hour = int(clock[1]) % 12 + 12 * (clock[4] == "p") if clock[4] else int(clock[1])
+    hour = int(clock[1]) % 12 + 12 * (clock[5] == "p") if clock[5] else int(clock[1])
     time = datetime.min.replace(hour=hour, minute=int(clock[2]), second=int(clock[3] or 0))
     return (time - datetime.min).seconds
 
 
-def _offset(zone: str | None) -> int:
+def _offset(zone: str | None) -> int | None:
     if not zone or zone[0] not in "+-":
-        return 0
+        return 0 if zone else None
     digits = zone[1:].replace(":", "").ljust(4, "0")
     return int(f"{zone[0]}1") * (int(digits[:2]) * 3600 + int(digits[2:]) * 60)
 
@@ -138,7 +156,7 @@ def _period(text: str, year: Callable[[str], int]) -> Moment | None:
     if found := re.fullmatch(rf"(?:fy|yr?|cy)?{gap}(\d{{4}})", text):
         return Moment(date(int(found[1]), 1, 1), 12)
     if found := re.fullmatch(rf"(\d{{4}}){gap}w(\d\d?)", text):
-        return Moment(date.fromisocalendar(int(found[1]), int(found[2]), 1))
+        return Moment(date.fromisocalendar(int(found[1]), int(found[2]), 1), days=7)
     if found := re.fullmatch(rf"(\d{{4}}){gap}(i|ii|iii|iv)", text):
         return Moment(date(int(found[1]), 3 * _ROMAN[found[2]] - 2, 1), 3)
     unit = "(?P<unit>[mqths])(?:tr|uarter)? ?"

@@ -15,7 +15,7 @@ OBSERVED = "observed"
 
 
 class Step(NamedTuple):
-    """`size` months, days, business days or seconds; without a unit, the column's own."""
+    """`size` months, days, business days or (nano)seconds; without a unit, the column's own."""
 
     unit: str
     size: int
@@ -33,6 +33,9 @@ _UNITS = {
     "hour": Step("second", 3600),
     "minute": Step("second", 60),
     "second": Step("second", 1),
+    "millisecond": Step("nanosecond", 10**6),
+    "microsecond": Step("nanosecond", 10**3),
+    "nanosecond": Step("nanosecond", 1),
 }
 _NAMES = {
     "yearly": "year",
@@ -84,6 +87,8 @@ class Axis:
         if step is None:
             return int(np.gcd.reduce(offsets)) or self.grain
         size = step.size * (1 if step.unit else self.grain)
+        if (step.unit, self.unit) == ("second", "nanosecond"):
+            size *= 10**9
         if (astray := offsets % size != 0).any():
             first, other = self.labels[offsets.argmin()], self.labels[astray.argmax()]
             raise DataError(
@@ -95,8 +100,11 @@ class Axis:
         return size
 
     def describe(self, size: int) -> str:
+        unit = self.unit
+        if unit == "nanosecond" and size % 10**9 == 0:
+            unit, size = "second", size // 10**9
         for word, step in _UNITS.items():
-            if step.unit == self.unit and size % step.size == 0:
+            if step.unit == unit and size % step.size == 0:
                 count = size // step.size
                 return f"{count} {word}{'s' * (count != 1)}"
         return str(size)

@@ -47,6 +47,12 @@ def packed_dates(whole: Ints, step: Step | None) -> list[Moment]:
     return []
 
 
+def plain_years(whole: Ints) -> list[Moment]:
+    if whole.min() < 1000 or whole.max() > 2999:
+        return []
+    return [Moment(date(year, 1, 1), 12) for year in whole.tolist()]
+
+
 def are_packed_weeks(whole: Ints) -> bool:
     years, weeks = np.divmod(whole, 100)
     in_years = _YEARS[0] <= years.min() < years.max() <= _YEARS[1]

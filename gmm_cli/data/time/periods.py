@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import DataError
 from gmm_cli.data.section import DataSpec
-from gmm_cli.data.time.calendars import calendar_axis
-from gmm_cli.data.time.dates import TIME, Moment, parse_dates
+from gmm_cli.data.time.axes import calendar_axis
+from gmm_cli.data.time.dates import TIME
 from gmm_cli.data.time.frequency import FREQUENCY, OBSERVED, Axis, Step, parse_frequency
+from gmm_cli.data.time.moments import Moments, text_moments, year_spans
 from gmm_cli.data.time.numeric_dates import (
     are_packed_weeks,
     fractional_years,
@@ -42,7 +43,7 @@ def read_times(
     step = parse_frequency(frequency)
     if not len(levels):
         return Times(np.zeros(0, np.int64), [], "1")
-    axis = _axis(levels, step, column, date_order)
+    axis = time_axis(levels, step, column, date_order)
     if step and step.unit == OBSERVED:
         ranks = np.unique(axis.ticks, return_inverse=True)[1].astype(np.int64)
         return Times(ranks, axis.labels, "1 observed time")
@@ -50,40 +51,15 @@ def read_times(
     return Times(axis.ticks // size, axis.labels, axis.describe(size))
 
 
-def _axis(levels: NDArray[Any], step: Step | None, column: str, order: str | None) -> Axis:
+def time_axis(levels: NDArray[Any], step: Step | None, column: str, order: str | None) -> Axis:
     if levels.dtype.kind in "fiu":
         return _number_axis(levels.astype(float), step, column)
     cells = [str(level) for level in levels.tolist()]
     if all(re.fullmatch(r"-?[0-9]{1,15}", cell) for cell in cells):
         return _number_axis(np.array(cells, dtype=float), step, column)
-    if years := _fiscal_years(cells):
-        return Axis(np.array(years) * 12, "month", cells, 12)
-    moments = parse_dates(cells, order, column)
-    return calendar_axis(_as_quarters(cells, moments, step, column), step, column)
-
-
-def _fiscal_years(cells: Sequence[str]) -> list[int]:
-    """The first years of 1990/91 or 1990-1991."""
-    found = [re.fullmatch(r"([0-9]{4})[-/–]([0-9]{2}|[0-9]{4})", cell) for cell in cells]
-    years = [int(x[1]) for x in found if x and (int(x[1]) + 1 - int(x[2])) % 100 == 0]
-    return years if len(years) == len(cells) else []
-
-
-def _as_quarters(
-    cells: Sequence[str], moments: list[Moment], step: Step | None, column: str
-) -> list[Moment]:
-    """1990:1 to 1990:4, then 1991:1, are quarters rather than four months of each year."""
-    if (step and step.unit == "month" and step.size == 1) or len(moments) < 2:
-        return moments
-    if not all(re.fullmatch(r"[0-9]{4}\W0?[1-4]", cell) for cell in cells):
-        return moments
-    stated = step is not None and step.unit == "month" and step.size % 3 == 0
-    if not stated and (len({m.day.year for m in moments}) == 1 or len(cells[0]) == 7):
-        return moments
-    if not stated and max(moment.day.month for moment in moments) < 4:
-        cause = f"In the time column '{column}', {cells[0]!r} may be a month or a quarter."
-        raise DataError(cause, "Set data.frequency to monthly or quarterly.", FREQUENCY)
-    return [m._replace(day=m.day.replace(month=3 * m.day.month - 2), months=3) for m in moments]
+    moments = text_moments(cells, step, column, order)
+    axis = calendar_axis(moments, step, column)
+    return replace(axis, labels=cells) if moments.lengths.all() and year_spans(cells) else axis
 
 
 def _number_axis(values: Array, step: Step | None, column: str) -> Axis:
@@ -96,7 +72,7 @@ def _number_axis(values: Array, step: Step | None, column: str) -> Axis:
     if step and not step.unit:  # a bare number counts in the column's own units
         return _counter(whole)
     if moments := packed_dates(whole, step):
-        return calendar_axis(moments, step, column)
+        return calendar_axis(Moments.of(moments), step, column)
     if not step and are_packed_weeks(whole):
         raise DataError(
             f"In the time column '{column}', {whole[-1]} looks like a year and a week.",
@@ -104,7 +80,9 @@ def _number_axis(values: Array, step: Step | None, column: str) -> Axis:
             FREQUENCY,
         )
     if moments := serial_dates(whole):
-        return replace(calendar_axis(moments, step, column), labels=_counter(whole).labels)
+        return replace(
+            calendar_axis(Moments.of(moments), step, column), labels=_counter(whole).labels
+        )
     if step and step.unit == "month" and step.size % 12 == 0:
         return Axis(whole * 12, "month", _counter(whole).labels, 12)
     if step and step.unit != OBSERVED:
@@ -122,7 +100,7 @@ def _counter(whole: Ints) -> Axis:
 
 def _fraction_axis(values: Array, step: Step | None, column: str) -> Axis:
     if moments := fractional_years(values, step):
-        return calendar_axis(moments, step, column)
+        return calendar_axis(Moments.of(moments), step, column)
     if step and step.unit == OBSERVED:
         return Axis(np.unique(values, return_inverse=True)[1], "", list(map(str, values.tolist())))
     odd = values[values != np.round(values)][0]

@@ -1,28 +1,22 @@
 """Finds the calendar that dates follow: months, weeks, business days, days or seconds."""
 
-from collections.abc import Sequence
-from datetime import timedelta
-
 import numpy as np
 
 from gmm_cli.core.arrays import Ints
 from gmm_cli.core.errors import DataError
-from gmm_cli.data.time.dates import Moment
+from gmm_cli.data.time.dates import NANOS
 from gmm_cli.data.time.frequency import FREQUENCY, OBSERVED, Axis, Step
+from gmm_cli.data.time.moments import Moments
 
-DAY = 86_400
 
-
-def calendar_axis(moments: Sequence[Moment], step: Step | None, column: str) -> Axis:
-    # Day 0 is a Monday.
-    days = np.array([moment.day.toordinal() - 1 for moment in moments], dtype=np.int64)
-    months = np.array([m.day.year * 12 + m.day.month - 1 for m in moments], dtype=np.int64)
-    seconds = days * DAY + np.array([m.second - m.utc_offset for m in moments], dtype=np.int64)
+def calendar_axis(moments: Moments, step: Step | None, column: str) -> Axis:
+    days, months = moments.days, moments.month_counts
+    is_fine = bool(moments.nanos.any()) or (step is not None and step.unit == "nanosecond")
+    instants = _nanoseconds(moments, column) if is_fine else moments.elapsed
     unit = step.unit if step and step.unit != OBSERVED else ""
-    if step and step.unit == OBSERVED and not _is_distinct(days, seconds):
-        unit = "second"
-    unit = unit or _natural_unit(days, months, seconds, column, strict=step is None)
-    labels = [_label(moment, with_clock=unit == "second") for moment in moments]
+    unit = unit or _natural_unit(days, months, instants, column, strict=step is None)
+    has_clock = unit in ("second", "nanosecond")
+    labels = _clock_labels(moments) if has_clock else moments.spelled_days()
     if unit == "month":
         axis = _month_axis(months, step)
     elif unit == "calendar week" or (step == Step("day", 7) and len(set(days % 7)) > 1):
@@ -32,15 +26,26 @@ def calendar_axis(moments: Sequence[Moment], step: Step | None, column: str) -> 
             cause = f"The time column '{column}' holds {labels[weekend.argmax()]}, a weekend day."
             raise DataError(cause, "Set data.frequency to daily or observed.", FREQUENCY)
         axis = Axis(days // 7 * 5 + days % 7, unit, labels)
+    elif has_clock:
+        axis = Axis(instants, "nanosecond" if is_fine else "second", labels)
     else:
-        axis = Axis(seconds if unit == "second" else days, unit, labels)
-    if step and not _is_distinct(axis.ticks, seconds) and _is_finer(days, axis):
+        axis = Axis(days, unit, labels)
+    if step and not _is_distinct(axis.ticks, instants) and _is_finer(days, axis):
         raise DataError(
             f"The time column '{column}' has several times within one step of data.frequency.",
             "Correct data.frequency, or aggregate the rows to it.",
             FREQUENCY,
         )
     return axis
+
+
+def _nanoseconds(moments: Moments, column: str) -> Ints:
+    seconds = moments.elapsed - moments.elapsed.min()
+    if seconds.max() >= np.iinfo(np.int64).max // NANOS:
+        cause = f"The time column '{column}' has fractions of a second over 292 years or more."
+        raise DataError(cause, "Check it for a date that stands for missing.", FREQUENCY)
+    nanoseconds: Ints = seconds * NANOS + moments.nanos
+    return nanoseconds
 
 
 def _is_distinct(coarse: Ints, fine: Ints) -> bool:
@@ -53,8 +58,8 @@ def _is_finer(days: Ints, axis: Axis) -> bool:
     return axis.unit in ("day", "business day") and _is_distinct(axis.ticks, days)
 
 
-def _natural_unit(days: Ints, months: Ints, seconds: Ints, column: str, *, strict: bool) -> str:
-    if not _is_distinct(days, seconds):
+def _natural_unit(days: Ints, months: Ints, instants: Ints, column: str, *, strict: bool) -> str:
+    if not _is_distinct(days, instants):
         return "second"
     distinct = np.unique(days)
     gaps = np.diff(distinct)
@@ -89,5 +94,10 @@ def _month_axis(months: Ints, step: Step | None) -> Axis:
     return Axis(months // grain * grain, "month", labels, grain)
 
 
-def _label(moment: Moment, *, with_clock: bool) -> str:
-    return f"{moment.day} {timedelta(seconds=moment.second)}" if with_clock else str(moment.day)
+def _clock_labels(moments: Moments) -> list[str]:
+    clocks = zip(moments.seconds.tolist(), moments.nanos.tolist(), strict=True)
+    return [
+        f"{day} {second // 3600}:{second // 60 % 60:02}:{second % 60:02}"
+        + f".{nano:09}".rstrip("0").rstrip(".")
+        for day, (second, nano) in zip(moments.spelled_days(), clocks, strict=True)
+    ]
