@@ -2,11 +2,14 @@
 
 from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.findings import chi2_test, unavailable
+from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.estimators.step import step_at
 from gmm_cli.estimators.weights import efficient_weight
 from gmm_cli.inference.efficient import check_efficient, efficient_step, guarded, step_note
+from gmm_cli.inference.requests import NamedTest
+from gmm_cli.inference.section import JTest
 
 
 def overidentification(fit: Fit) -> dict[str, TestResult]:
@@ -18,8 +21,12 @@ def overidentification(fit: Fit) -> dict[str, TestResult]:
     return {key: j_test(fit), **own}
 
 
+def answer(test: NamedTest[JTest], fit: Fit, notes: Notes) -> TestResult:
+    return j_test(fit, test.options.update)
+
+
 def j_test(fit: Fit, update: bool = False) -> TestResult:
-    """n ḡ'Wḡ. With `update`, W is the inverse of S at the same estimate as ḡ."""
+    """n ḡ'Wḡ (Hansen 1982). With `update`, W is the inverse of S at the same estimate as ḡ."""
     label = "Sargan" if fit.method.covariance.is_homoskedastic else "Hansen's J"
     label += ", S at the estimate" * update
     model = fit.model

@@ -1,67 +1,70 @@
-"""All inference on a fit: what comes unasked, and what the spec requests."""
+"""What a spec asks of a fit, with what the answers need to know besides the fit."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from gmm_cli.core.errors import Fault, SpecError
-from gmm_cli.core.findings import Findings
-from gmm_cli.core.notes import Notes
-from gmm_cli.core.workers import Workers
-from gmm_cli.estimators.fit import Fit
-from gmm_cli.inference.overidentification import overidentification
-from gmm_cli.inference.weak.strength import diagnose
-from gmm_cli.models.model import MomentModel
-from gmm_cli.spec.root import Spec
+from gmm_cli.core.errors import Key
+from gmm_cli.data.sample.sample import Sample
+from gmm_cli.inference.bootstrap.section import BootstrapSpec
+from gmm_cli.inference.section import Request
+from gmm_cli.models.predictor import Predictor
 
-
-def check_requests(spec: Spec, model: MomentModel) -> None:
-    """Refuse, before fitting and all at once, requests that the model cannot meet."""
-    faults: list[Fault] = []
-    for check in _checks(spec, model):
-        try:
-            check()
-        except SpecError as error:
-            faults += [fault for fault in error.faults if fault not in faults]
-    if faults:
-        raise SpecError.of(faults)
+Options = TypeVar("Options", covariant=True)
 
 
-def _checks(spec: Spec, model: MomentModel) -> Iterator[Callable[[], object]]:
-    for name in spec.tests:
-        from gmm_cli.inference.requested import check_test
+class Vocabulary(NamedTuple):
+    """The names that an expression in the parameters may use besides theirs."""
 
-        yield partial(check_test, name, spec, model)
-    if spec.derived:
-        from gmm_cli.inference.restrictions.reading import read_derived
-
-        yield partial(read_derived, spec, model)
-    if spec.bootstrap:
-        from gmm_cli.inference.bootstrap.choice import bootstrap_type
-
-        yield partial(bootstrap_type, spec, model)
+    fixed: tuple[tuple[str, float], ...] = ()
+    equal: tuple[tuple[str, ...], ...] = ()
+    let: tuple[tuple[str, str], ...] = ()
+    derived: tuple[tuple[str, str], ...] = ()
 
 
-def infer(spec: Spec, fit: Fit, workers: Workers, notes: Notes, strength: bool = True) -> Findings:
-    """`strength` adds the diagnostics of identification."""
-    findings = Findings(tests=overidentification(fit))
-    findings.update(fit.estimate.findings)
-    if strength:
-        findings.update(diagnose(fit, notes))
-    for name in spec.tests:
-        from gmm_cli.inference.requested import check_name, run_test
+@dataclass(frozen=True)
+class Requests:
+    level: float
+    vocabulary: Vocabulary = field(default_factory=Vocabulary)
+    tests: Mapping[str, Request] = field(default_factory=dict)
+    margins: Sequence[str] = ()
+    sensitivity: bool = False
+    bootstrap: BootstrapSpec | None = None
+    predictor: Predictor | None = None
+    sample: Sample | None = None
+    """The rows behind the model, if it has any."""
+    spec: Any = None
 
-        check_name(name, findings.tests)
-        findings.tests[name] = run_test(name, spec, fit, notes)
-    if spec.derived:
-        from gmm_cli.inference.restrictions.derived import derived_rows
 
-        findings.derived |= derived_rows(spec, fit, notes)
-    if spec.sensitivity:
-        from gmm_cli.inference.sensitivity import sensitivity
+@dataclass(frozen=True)
+class NamedTest(Generic[Options]):
+    """One entry of `tests`."""
 
-        findings.details |= sensitivity(fit)
-    if spec.bootstrap:
-        from gmm_cli.inference.bootstrap.summary import add_bootstrap
+    name: str
+    options: Options
+    title: str
+    requests: Requests
 
-        add_bootstrap(findings, spec, fit, workers, notes)
-    return findings
+    @property
+    def key(self) -> Key:
+        return "tests", self.name
+
+
+def _old(spec: Any) -> Requests:
+    from gmm_cli.inference.restrictions.reading import _of
+
+    return Requests(
+        spec.output.level, _of(spec), spec.tests, (), spec.sensitivity, spec.bootstrap, spec=spec
+    )
+
+
+def check_requests(spec: Any, model: Any) -> None:
+    from gmm_cli.inference import answers
+
+    answers.check_requests(_old(spec), model)
+
+
+def infer(spec: Any, fit: Any, workers: Any, notes: Any, strength: bool = True) -> Any:
+    from gmm_cli.inference import answers
+
+    return answers.infer(_old(spec), fit, workers, notes, strength)

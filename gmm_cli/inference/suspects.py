@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gmm_cli.core.errors import Fault, Key, SpecError, listed
+from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.efficient import guarded
 from gmm_cli.inference.endogeneity import Regressor, as_exogenous, read_regressors
 from gmm_cli.inference.names import resolve
+from gmm_cli.inference.requests import NamedTest
 from gmm_cli.inference.section import CTest, EndogeneityTest, HausmanTest, SuspectMoments
 from gmm_cli.inference.subsets import c_test, hausman_test, newey_test
 from gmm_cli.models.model import MomentModel
@@ -21,6 +23,7 @@ class Question:
     """In doubt are the model's `suspect` moments, or those that `regressors` would add."""
 
     test: SubsetTest
+    title: str
     subject: Sequence[str]
     suspect: Sequence[int] = ()
     regressors: Sequence[Regressor] = ()
@@ -28,8 +31,7 @@ class Question:
 
     @property
     def label(self) -> str:
-        titles = {"c": "C test", "endogeneity": "Endogeneity test", "hausman": "Hausman test"}
-        title = "Newey's test" if self._is_newey else titles[self.test.type]
+        title = "Newey's test" if self._is_newey else self.title
         return f"{title} of {listed(self.subject, 4)}"
 
     @property
@@ -48,19 +50,25 @@ class Question:
         return guarded(self.label, compute)
 
 
-def read_question(name: str, test: SubsetTest, model: MomentModel) -> Question:
-    key, compared = ("tests", name), model.names
+def answer(test: NamedTest[SubsetTest], fit: Fit, notes: Notes) -> TestResult:
+    return read(test, fit.model).answer(fit)
+
+
+def read(named: NamedTest[SubsetTest], model: MomentModel) -> Question:
+    test, key, compared = named.options, named.key, model.names
     faults: list[Fault] = []
     if isinstance(test, HausmanTest) and test.parameters:
         compared = resolve(test.parameters, compared, "parameter", (*key, "parameters"), faults)
     indices = [model.names.index(parameter) for parameter in compared]
     if isinstance(test, CTest) or (isinstance(test, HausmanTest) and test.names_moments):
         subject = [*(test.instruments or test.equations), *test.moments]
-        question = Question(test, subject, _suspects(test, model, key, faults), (), indices)
+        question = Question(
+            test, named.title, subject, _suspects(test, model, key, faults), (), indices
+        )
     else:
         regressors = read_regressors(test.variables, model, key, faults)
         subject = list(dict.fromkeys(regressor.name for regressor in regressors))
-        question = Question(test, subject, (), regressors, indices)
+        question = Question(test, named.title, subject, (), regressors, indices)
     if faults:
         raise SpecError.of(faults)
     return question

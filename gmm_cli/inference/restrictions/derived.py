@@ -8,21 +8,21 @@ from gmm_cli.core.findings import estimate_row
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import Estimate
 from gmm_cli.estimators.fit import Fit
+from gmm_cli.inference.requests import Requests
 from gmm_cli.inference.restrictions.functions import Functions
-from gmm_cli.inference.restrictions.reading import read_derived
-from gmm_cli.spec.root import Spec
+from gmm_cli.inference.restrictions.reading import derived_functions
 
 
 def delta_method(functions: Functions, fit: Fit) -> tuple[Array, Array]:
-    """The values and their standard errors, NaN where there is none."""
+    """r(θ) and the roots of diag(RVR'), which are NaN where there is none."""
     values, slopes = functions.at(fit.theta)
     variances = np.einsum("ij,ij->i", slopes @ fit.variance, slopes)
     is_defined = np.isfinite(values + variances) & (variances >= 0)
     return values, np.sqrt(np.where(is_defined, variances, np.nan))
 
 
-def derived_rows(spec: Spec, fit: Fit, notes: Notes) -> dict[str, Estimate]:
-    functions = read_derived(spec, fit.model)
+def derived_rows(requests: Requests, fit: Fit, notes: Notes) -> dict[str, Estimate]:
+    functions = derived_functions(requests.vocabulary, fit.model)
     values, errors = delta_method(functions, fit)
     if undefined := [functions.labels[j] for j in np.flatnonzero(np.isnan(errors)).tolist()]:
         notes.warn(
@@ -30,6 +30,6 @@ def derived_rows(spec: Spec, fit: Fit, notes: Notes) -> dict[str, Estimate]:
             f"At the estimate, {listed(undefined)} has no finite value or standard error.",
         )
     return {
-        label: estimate_row(value, error, spec.output.level, fit.t_df)
+        label: estimate_row(value, error, requests.level, fit.t_df)
         for label, value, error in zip(functions.labels, values, errors, strict=True)
     }

@@ -3,54 +3,50 @@
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any
 
 from gmm_cli.core.errors import Fault, Key, SpecError, suggest
 from gmm_cli.expr.functions import FUNCTIONS
 from gmm_cli.expr.parser import parse_item
 from gmm_cli.expr.tree import Node, call, name, names_in, number, show, substitute, walk
 from gmm_cli.inference.names import matching
+from gmm_cli.inference.requests import Vocabulary
 from gmm_cli.inference.restrictions.functions import Functions, parameter_node, parameters_in
 from gmm_cli.inference.restrictions.geometry import sort_linear
 from gmm_cli.inference.restrictions.spelling import sides, with_backticks
-from gmm_cli.inference.section import RestrictionTest
 from gmm_cli.models.expressions import has_steps
 from gmm_cli.models.model import MomentModel
-from gmm_cli.spec.root import Spec
-
-
-class _Names(NamedTuple):
-    """All that an expression's meaning depends on, so that a simulation reads each only once."""
-
-    parameters: tuple[str, ...]
-    fixed: tuple[tuple[str, float], ...]
-    equal: tuple[tuple[str, ...], ...]
-    derived: tuple[tuple[str, str], ...]
-
-    @classmethod
-    def of(cls, spec: Spec, model: MomentModel) -> "_Names":
-        equal = tuple(map(tuple, getattr(spec.model, "equal", ())))
-        fixed, derived = tuple(spec.model.fixed.items()), tuple(spec.derived.items())
-        return cls(tuple(model.names), fixed, equal, derived)
 
 
 class _Reader:
-    """Knows the parameters, the fixed ones as numbers, and the derived quantities."""
+    """Knows the parameters, the fixed ones as numbers, their `let`s and the derived quantities."""
 
-    def __init__(self, names: _Names) -> None:
-        self.parameters = names.parameters
+    def __init__(self, parameters: Sequence[str], names: Vocabulary) -> None:
+        self.parameters = parameters
         self.known = {word: number(value) for word, value in names.fixed}
-        self.known |= {word: parameter_node(j) for j, word in enumerate(names.parameters)}
+        self.known |= {word: parameter_node(j) for j, word in enumerate(parameters)}
         for tied in names.equal:
             if shared := next((self.known[w] for w in tied if w in self.known), None):
                 self.known |= dict.fromkeys(tied, shared)
         self.faults: list[Fault] = []
+        self.lets: set[str] = set()
+        self.of_data: set[str] = set()
+        for word, source in names.let:
+            self._let(word, source)
         self.derived: dict[str, Node] = {}
         for word, source in names.derived:
             self._derive(word, source, ("derived", word))
 
+    def _let(self, word: str, source: str) -> None:
+        """A `let` of parameters alone may be used. A derived quantity takes over its name."""
+        try:
+            self.known[word] = self.expression(source, ("model", "let", word))
+            self.lets.add(word)
+        except SpecError:
+            self.of_data.add(word)
+
     def _derive(self, word: str, source: str, key: Key) -> None:
-        if word in self.known:
+        if word in self.known and word not in self.lets:
             self.faults.append(Fault(f"'{word}' is a parameter.", "Choose another name.", key))
             return
         try:
@@ -62,11 +58,7 @@ class _Reader:
 
     def expression(self, source: str, key: Key) -> Node:
         root = parse_item(source, key).node
-        faults = [
-            Fault(f"'{word}' is not a parameter.", suggest(word, self.known, "parameters"), key)
-            for word in _unknown(root, self.known)
-        ]
-        if faults:
+        if faults := [self._fault(word, key) for word in _unknown(root, self.known)]:
             raise SpecError.of(faults)
         node = substitute(root, {name(word): self.known[word] for word in names_in(root)})
         if has_steps([node], parameters_in(node)):
@@ -76,6 +68,12 @@ class _Reader:
                 key,
             )
         return node
+
+    def _fault(self, word: str, key: Key) -> Fault:
+        if word in self.of_data:
+            cause = f"The `let` '{word}' is not a smooth function of the parameters alone."
+            return Fault(cause, "Write the quantity in the parameters.", key)
+        return Fault(f"'{word}' is not a parameter.", suggest(word, self.known, "parameters"), key)
 
     def restriction(self, source: str, key: Key) -> list[tuple[str, Node]]:
         """Each equality in `source`, as its left side less its right."""
@@ -115,39 +113,67 @@ def _unknown(root: Node, known: Iterable[str]) -> list[str]:
     ]
 
 
-def read_derived(spec: Spec, model: MomentModel) -> Functions:
-    return _derived(_Names.of(spec, model))
+def derived_functions(names: Vocabulary, model: MomentModel) -> Functions:
+    return _derived(tuple(model.names), names)
 
 
+# The texts are cached by all that their meaning depends on, so that a simulation reads each once.
 @lru_cache(maxsize=256)
-def _derived(names: _Names) -> Functions:
-    reader = _Reader(names)
+def _derived(parameters: tuple[str, ...], names: Vocabulary) -> Functions:
+    reader = _Reader(parameters, names)
     if reader.faults:
         raise SpecError.of(reader.faults)
     return Functions(list(reader.derived), list(reader.derived.values()))
 
 
-def read_expressions(sources: Sequence[str], key: Key, spec: Spec, model: MomentModel) -> Functions:
-    return _expressions(tuple(sources), key, _Names.of(spec, model))
+def expression_functions(
+    sources: Sequence[str], key: Key, names: Vocabulary, model: MomentModel
+) -> Functions:
+    return _expressions(tuple(sources), key, tuple(model.names), names)
 
 
 @lru_cache(maxsize=256)
-def _expressions(sources: tuple[str, ...], key: Key, names: _Names) -> Functions:
-    reader = _Reader(names)
+def _expressions(
+    sources: tuple[str, ...], key: Key, parameters: tuple[str, ...], names: Vocabulary
+) -> Functions:
+    reader = _Reader(parameters, names)
     texts = (with_backticks(source, reader.known, key) for source in sources)
     return Functions(sources, [reader.expression(text, key) for text in texts])
 
 
-def read_restrictions(
-    test_name: str, test: RestrictionTest, spec: Spec, model: MomentModel
+def restriction_functions(
+    test_name: str, sources: Sequence[str], names: Vocabulary, model: MomentModel
 ) -> Functions:
     """Linear restrictions that contradict each other are refused here, before any fitting."""
-    return _restrictions(test_name, tuple(test.restrictions), _Names.of(spec, model))
+    return _restrictions(test_name, tuple(sources), tuple(model.names), names)
+
+
+def _of(spec: Any) -> Vocabulary:
+    return Vocabulary(
+        tuple(spec.model.fixed.items()),
+        tuple(map(tuple, getattr(spec.model, "equal", ()))),
+        tuple(getattr(spec.model, "let", {}).items()),
+        tuple(spec.derived.items()),
+    )
+
+
+def read_derived(spec: Any, model: MomentModel) -> Functions:
+    return derived_functions(_of(spec), model)
+
+
+def read_expressions(sources: Sequence[str], key: Key, spec: Any, model: MomentModel) -> Functions:
+    return expression_functions(sources, key, _of(spec), model)
+
+
+def read_restrictions(test_name: str, test: Any, spec: Any, model: MomentModel) -> Functions:
+    return restriction_functions(test_name, test.restrictions, _of(spec), model)
 
 
 @lru_cache(maxsize=256)
-def _restrictions(test_name: str, sources: tuple[str, ...], names: _Names) -> Functions:
-    reader, key = _Reader(names), ("tests", test_name, "restrictions")
+def _restrictions(
+    test_name: str, sources: tuple[str, ...], parameters: tuple[str, ...], names: Vocabulary
+) -> Functions:
+    reader, key = _Reader(parameters, names), ("tests", test_name, "restrictions")
     found, faults = [], []
     for index, source in enumerate(sources):
         try:
@@ -157,7 +183,7 @@ def _restrictions(test_name: str, sources: tuple[str, ...], names: _Names) -> Fu
     if faults:
         raise SpecError.of(faults)
     restrictions = Functions([label for label, _ in found], [node for _, node in found])
-    sorting = sort_linear(restrictions, len(names.parameters))
+    sorting = sort_linear(restrictions, len(parameters))
     if sorting.impossible and not reader.faults:
         raise SpecError.of([Fault(cause, "Remove it.", key) for cause in sorting.impossible])
     return restrictions

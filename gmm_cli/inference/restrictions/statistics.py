@@ -1,6 +1,6 @@
 """The Wald, distance and Lagrange multiplier tests (Newey and West 1987)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,35 +11,87 @@ from gmm_cli.core.linalg import inverse_root, nonzero
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
-from gmm_cli.estimators.step import step_at
+from gmm_cli.estimators.step import Step, step_at
 from gmm_cli.estimators.variance import sandwich, small_sample_terms
 from gmm_cli.inference.efficient import fixed_weight_minimum, guarded, step_note
+from gmm_cli.inference.requests import NamedTest
 from gmm_cli.inference.restrictions.constrained import constrained_minimum
 from gmm_cli.inference.restrictions.functions import Functions
 from gmm_cli.inference.restrictions.geometry import nearest, sort_all
-from gmm_cli.inference.restrictions.reading import read_restrictions
+from gmm_cli.inference.restrictions.reading import restriction_functions
 from gmm_cli.inference.section import RestrictionTest
-from gmm_cli.spec.root import Spec
+from gmm_cli.inference.wald import check_testable, wald_test
+from gmm_cli.models.model import MomentModel
 
-_TITLES = {"wald": "Wald test", "distance": "Distance test", "lm": "LM test"}
+# n times the objective is on the χ² scale, where a fall this small is the search's rounding.
+_ROUNDING = 1e-6
+
+Asked = NamedTest[RestrictionTest]
 
 
-def restriction_test(
-    name: str, test: RestrictionTest, spec: Spec, fit: Fit, notes: Notes
+def read(test: Asked, model: MomentModel) -> Functions:
+    sources, names = test.options.restrictions, test.requests.vocabulary
+    return restriction_functions(test.name, sources, names, model)
+
+
+def wald(test: Asked, fit: Fit, notes: Notes) -> TestResult:
+    """r'(RVR')⁻¹r, with the reported covariance V (Newey and West 1987)."""
+
+    def compute(label: str, restrictions: Functions) -> TestResult:
+        variance, note = fit.variance, ""
+        if parts := test.options.under_null:
+            variance = _null_variance(restrictions, fit, parts)
+            note = f"With {' and '.join(p.upper() for p in 'sg' if p in parts)} under the null."
+        check_testable(fit, len(restrictions))
+        statistic = wald_statistic(restrictions, fit.theta, variance)
+        result = wald_test(label, statistic, len(restrictions), fit)
+        if "f" in result:
+            note += (
+                f" F({result['df']}, {result['df_denominator']}) = {result['f']:.6g}, "
+                f"with p-value {result['f_p_value']:.4g}."
+            )
+        if note:
+            result["note"] = note.strip()
+        return result
+
+    return _tested(test, fit, notes, compute)
+
+
+def distance(test: Asked, fit: Fit, notes: Notes) -> TestResult:
+    """n times the rise of ḡ'Wḡ under the restrictions, with W held (Newey and West 1987)."""
+
+    def compute(label: str, restrictions: Functions) -> TestResult:
+        return chi2_test(
+            label, _restricted(restrictions, fit)[1], len(restrictions), step_note(fit)
+        )
+
+    return _tested(test, fit, notes, compute)
+
+
+def lagrange_multiplier(test: Asked, fit: Fit, notes: Notes) -> TestResult:
+    """n ḡ'WG(G'WG)⁻¹G'Wḡ at the restricted estimate (Newey and West 1987)."""
+
+    def compute(label: str, restrictions: Functions) -> TestResult:
+        held = _restricted(restrictions, fit)[0]
+        explained = held.weight.root @ held.jacobian @ held.influence @ held.mean
+        statistic = fit.model.counts.units * float(explained @ explained)
+        return chi2_test(label, statistic, len(restrictions), step_note(fit))
+
+    return _tested(test, fit, notes, compute)
+
+
+def _tested(
+    test: Asked, fit: Fit, notes: Notes, statistic: Callable[[str, Functions], TestResult]
 ) -> TestResult:
-    requested = read_restrictions(name, test, spec, fit.model)
-    label = f"{_TITLES[test.type]} of {listed([s.replace('`', '') for s in test.restrictions], 3)}"
+    requested = read(test, fit.model)
+    label = f"{test.title} of {listed([s.replace('`', '') for s in test.options.restrictions], 3)}"
 
     def compute() -> TestResult:
         restrictions, redundant = independent(requested, fit)
         for sentence in redundant:
-            message = f"In the test {name}, {sentence}, so it is not counted."
+            message = f"In the test {test.name}, {sentence}, so it is not counted."
             notes.warn("redundant_restriction", message)
-        df = len(restrictions)
-        if test.type == "wald":
-            return _wald_test(label, restrictions, fit, test.under_null)
-        statistic = _refitted_statistic(test.type, restrictions, fit)
-        return chi2_test(label, statistic, df, step_note(fit))
+        return statistic(label, restrictions)
 
     return guarded(label, compute)
 
@@ -52,21 +104,6 @@ def independent(restrictions: Functions, fit: Fit) -> tuple[Functions, list[str]
     if not sorting.kept:
         raise EstimationError("The restrictions hold for all values of the parameters.")
     return restrictions.take(sorting.kept), sorting.redundant
-
-
-def _wald_test(
-    label: str, restrictions: Functions, fit: Fit, under_null: Sequence[str]
-) -> TestResult:
-    df = len(restrictions)
-    clusters = None if fit.method.covariance.is_homoskedastic else fit.model.counts.clusters
-    if clusters and clusters <= df:
-        raise EstimationError(f"{clusters} clusters cannot test {df} restrictions.")
-    variance, note = fit.variance, ""
-    if under_null:
-        variance = _null_variance(restrictions, fit, under_null)
-        note = f"With {' and '.join(p.upper() for p in 'sg' if p in under_null)} under the null. "
-    statistic = wald_statistic(restrictions, fit.theta, variance)
-    return chi2_test(label, statistic, df, (note + _as_f(statistic, df, fit.t_df)).strip())
 
 
 def _null_variance(restrictions: Functions, fit: Fit, parts: Sequence[str]) -> Array:
@@ -96,24 +133,13 @@ def wald_statistic(
     return float(np.sum((root @ (values - centre)) ** 2))
 
 
-def _as_f(statistic: float, df: int, residual_df: int | None) -> str:
-    if residual_df is None:
-        return ""
-    from scipy.special import fdtrc
-
-    p_value = fdtrc(df, residual_df, statistic / df)
-    return f"F({df}, {residual_df}) = {statistic / df:.6g}, with p-value {p_value:.4g}."
-
-
-def _refitted_statistic(kind: str, restrictions: Functions, fit: Fit) -> float:
+def _restricted(restrictions: Functions, fit: Fit) -> tuple[Step, float]:
+    """The minimum under the restrictions, and n times the objective's rise."""
     model, free = fit.model, fixed_weight_minimum(fit)
     held = constrained_minimum(model, free, restrictions, fit.method.optimizer.max_iterations)
     rise = model.counts.units * (held.objective - free.objective)
-    if rise < -1e-6:
+    if rise < -_ROUNDING:
         raise EstimationError(
             "The restricted fit is better than the estimate, which is only a local minimum."
         )
-    if kind == "distance":
-        return max(rise, 0.0)
-    explained = held.weight.root @ held.jacobian @ held.influence @ held.mean
-    return model.counts.units * float(explained @ explained)
+    return held, max(rise, 0.0)

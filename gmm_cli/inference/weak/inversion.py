@@ -46,7 +46,7 @@ def invert(tester: Tester, level: float, error: float) -> ConfidenceSet:
         return at(value).p_value - (1 - level)
 
     is_pencil, bounds = isinstance(moments, Pencil), (parameter.lower, parameter.upper)
-    is_s = tester.kind == "anderson_rubin" or len(moments.model.moments) == len(tester.tested)
+    is_s = tester.kind.uses_all_moments or len(moments.model.moments) == len(tester.tested)
     if isinstance(moments, Pencil) and is_s and len(tester.tested) == 1:
         roots = moments.crossings(chi2_quantile(level, tester.df) / moments.model.counts.units)
         return ConfidenceSet(_between(roots.tolist(), margin, parameter.start, error, bounds))

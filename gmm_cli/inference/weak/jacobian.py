@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.errors import GmmError, listed
-from gmm_cli.core.findings import RULE_OF_THUMB, chi2_test, unavailable
+from gmm_cli.core.errors import EstimationError, listed
+from gmm_cli.core.findings import RULE_OF_THUMB, chi2_test
 from gmm_cli.core.linalg import inverse_root, nonzero
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
+from gmm_cli.inference.efficient import guarded
 from gmm_cli.inference.weak.small_models import expanded
 from gmm_cli.models.contributions import Contributions
 
@@ -24,11 +25,15 @@ _NO_VARIANCE = 1e-10
 
 
 def jacobian_rank(fit: Fit, notes: Notes) -> TestResult:
-    """The null is that the moments do not respond to some combination of the parameters."""
-    try:
-        statistic, df, shares = _statistic(fit)
-    except GmmError as error:
-        return unavailable(_LABEL, error.faults[0].cause)
+    """The rk Wald statistic of G (Kleibergen and Paap 2006).
+
+    The null is that the moments do not respond to some combination of the parameters.
+    """
+    return guarded(_LABEL, lambda: _rank_test(fit, notes))
+
+
+def _rank_test(fit: Fit, notes: Notes) -> TestResult:
+    statistic, df, shares = _statistic(fit)
     if statistic < RULE_OF_THUMB * df:
         names = [name for name, share in zip(fit.model.names, shares, strict=True) if share > 0.2]
         subject = names[0] if len(names) == 1 else f"a combination of {listed(names)}"
@@ -47,12 +52,14 @@ def _statistic(fit: Fit) -> tuple[float, int, Array]:
     units, kind = model.counts.blocks, model.counts.kind_of_block
     root = inverse_root(fit.s) if units > len(fit.s) else None
     if root is None:
-        raise GmmError(f"S, for {len(fit.s)} moments from {units:,} {kind}, cannot be inverted.")
+        raise EstimationError(
+            f"S, for {len(fit.s)} moments from {units:,} {kind}, cannot be inverted."
+        )
     products, squares = model.fold(theta, _second_moments)
     spread = np.tensordot(1 / nonzero(squares), products, 1)
     whitener = inverse_root(spread)
     if whitener is None:
-        raise GmmError("The derivatives of the moments are too close to collinear.")
+        raise EstimationError("The derivatives of the moments are too close to collinear.")
     variates, _, directions = np.linalg.svd(root @ fit.estimate.last.jacobian @ whitener.T)
     weakest = directions[-1] @ whitener
     rest = variates[:, len(theta) - 1 :].T @ root
@@ -72,12 +79,14 @@ def _second_moments(units: Contributions) -> tuple[Array, Array]:
 
 def _wald(mean: Array, covariance: Array) -> tuple[float, int]:
     if not np.isfinite(covariance).all():
-        raise GmmError("The derivatives of the moments are too large for their covariance.")
+        raise EstimationError("The derivatives of the moments are too large for their covariance.")
     variances, axes = np.linalg.eigh(covariance)
     squares, floor = (mean @ axes) ** 2, _NO_VARIANCE * (variances[-1] + mean @ mean)
     if variances[0] < -floor:
-        raise GmmError("The Jacobian's covariance is not positive definite.")
+        raise EstimationError("The Jacobian's covariance is not positive definite.")
     varies = variances > floor
     if not varies.any() or squares[~varies].sum() > floor:
-        raise GmmError("The Jacobian has full rank whatever the sample, so no test is needed.")
+        raise EstimationError(
+            "The Jacobian has full rank whatever the sample, so no test is needed."
+        )
     return float(squares[varies] @ (1 / variances[varies])), int(varies.sum())

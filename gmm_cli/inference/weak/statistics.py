@@ -15,6 +15,14 @@ from gmm_cli.estimators.search.profile import minimise_others
 from gmm_cli.inference.weak.null_moments import Local, NullMoments
 
 
+@dataclass(frozen=True)
+class Statistic:
+    """With neither trait, it is K."""
+
+    uses_all_moments: bool = False
+    is_conditional: bool = False
+
+
 class Outcome(NamedTuple):
     """NaN where the moments or the inverse of S cannot be computed."""
 
@@ -28,7 +36,7 @@ class Tester:
     """Tests values of the `tested` parameters, with the others minimised out."""
 
     moments: NullMoments
-    kind: str
+    kind: Statistic
     tested: Mask
     ridge: Array
     """How all the estimates move with each of the tested ones."""
@@ -39,7 +47,7 @@ class Tester:
     @property
     def df(self) -> int:
         count = int(self.tested.sum()) + self.extra_df
-        return count + self._spare * (self.kind == "anderson_rubin")
+        return count + self._spare * self.kind.uses_all_moments
 
     @property
     def _spare(self) -> int:
@@ -54,7 +62,7 @@ class Tester:
         if not point.is_finite:
             return Outcome()
         total = n * point.value
-        if self.kind == "anderson_rubin" or not self._spare:
+        if self.kind.uses_all_moments or not self._spare:
             return Outcome(total, chi2_sf(total, self.df), total)
         try:
             local = self.moments.local(point.theta, np.argsort(self.tested, kind="stable"))
@@ -62,7 +70,7 @@ class Tester:
         except np.linalg.LinAlgError:
             return Outcome()
         score, rank = min(n * score, total), n * rank
-        if self.kind == "kleibergen" or math.isinf(rank):
+        if math.isinf(rank):
             return Outcome(score, chi2_sf(score, self.df), total)
         root = math.sqrt((total - rank) ** 2 + 4 * score * rank)
         ratio = (
@@ -94,7 +102,7 @@ class Tester:
         return self._visited[key]
 
 
-def _score_and_rank(local: Local, n_tested: int, kind: str) -> tuple[float, float]:
+def _score_and_rank(local: Local, n_tested: int, kind: Statistic) -> tuple[float, float]:
     """K/n, and for the CLR the statistic that it is conditioned on, over n.
 
     Both rest on D, the part of G that is uncorrelated with ḡ. The tested parameters come last.
@@ -107,7 +115,7 @@ def _score_and_rank(local: Local, n_tested: int, kind: str) -> tuple[float, floa
     d = (means[1:] - loadings @ (own @ means[0])) @ root.T
     frame = np.linalg.qr((d / nonzero(np.linalg.norm(d, axis=1))[:, None]).T)[0]
     explained = (frame.T @ root @ means[0])[-n_tested:]
-    if kind != "clr":
+    if not kind.is_conditional:
         return float(explained @ explained), math.inf
     spread = joint[1:, :, 1:] - np.tensordot(loadings, loadings, (2, 2))
     return float(explained @ explained), _rank(d, spread, root)

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from gmm_cli.core.distributions import two_sided_p
-from gmm_cli.core.errors import GmmError, listed
+from gmm_cli.core.errors import EstimationError, listed
 from gmm_cli.core.findings import RULE_OF_THUMB, Findings
 from gmm_cli.core.linalg import DEPENDENT, joined_triangle
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import Detail, TestResult
 from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.estimators.fit import Fit
+from gmm_cli.inference.efficient import FAILURES, cause_of
 from gmm_cli.inference.weak.first_stage import FirstStages
 from gmm_cli.inference.weak.jacobian import CONSEQUENCE, jacobian_rank
 from gmm_cli.inference.weak.rank_tests import all_unavailable, rank_tests
@@ -21,7 +22,7 @@ from gmm_cli.models.model import IvLayout, MomentModel
 _FEW_COEFFICIENTS = 12
 
 
-def diagnose(fit: Fit, notes: Notes) -> Findings:
+def identification_strength(fit: Fit, notes: Notes) -> Findings:
     model = fit.model
     if model.iv is not None:
         return linear_strength(model, model.iv, fit.method.covariance, notes)
@@ -43,8 +44,8 @@ def linear_strength(
     equation = prefix.rstrip(".")
     try:
         findings = _findings(model, layout, covariance.unstructured, equation)
-    except GmmError as error:
-        findings = Findings(all_unavailable(len(layout.endogenous), error.faults[0].cause))
+    except FAILURES as error:
+        findings = Findings(all_unavailable(len(layout.endogenous), cause_of(error)))
     if message := _weakness(findings, f" in {equation}" if equation else ""):
         notes.warn("weak_instruments", message)
     for test in findings.tests.values() if equation else ():
@@ -61,14 +62,14 @@ def _findings(
 ) -> Findings:
     m, q = len(layout.endogenous), len(layout.excluded)
     if q < m:
-        raise GmmError("The equation has too few instruments to be identified on its own.")
+        raise EstimationError("The equation has too few instruments to be identified on its own.")
     if residual_df(model, len(layout.exogenous) + q) < 1:
-        raise GmmError("The instruments leave the first stage no degrees of freedom.")
+        raise EstimationError("The instruments leave the first stage no degrees of freedom.")
     roles = (layout.exogenous, layout.excluded, layout.endogenous)
     form = reduced_form(model, *(list(role.values()) for role in roles))
     factor = joined_triangle(form.slopes, form.error_factor)
     if np.any(np.abs(np.diag(factor)) <= DEPENDENT * form.lengths):
-        raise GmmError("The equation's regressors are collinear.")
+        raise EstimationError("The equation's regressors are collinear.")
     stages = FirstStages(form, covariance, np.linalg.inv(factor).T)
     findings = Findings(tests=rank_tests(stages))
     for name, summary in zip(layout.endogenous, stages.summaries(), strict=True):

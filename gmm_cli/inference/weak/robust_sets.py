@@ -13,23 +13,19 @@ from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.efficient import guarded
 from gmm_cli.inference.names import resolve
+from gmm_cli.inference.requests import NamedTest
 from gmm_cli.inference.weak.inversion import ConfidenceSet, invert
 from gmm_cli.inference.weak.null_moments import NullMoments, null_moments
 from gmm_cli.inference.weak.section import WeakTest
-from gmm_cli.inference.weak.statistics import Tester
+from gmm_cli.inference.weak.statistics import Statistic, Tester
 from gmm_cli.models.model import MomentModel
 
-_TITLES = {
-    "anderson_rubin": "Anderson-Rubin test",
-    "kleibergen": "Kleibergen's K test",
-    "clr": "CLR test",
-}
 _CURVE_POINTS, _REGION_POINTS = 61, 35
 
 
-def read_null(name: str, test: WeakTest, model: MomentModel) -> dict[str, float]:
+def read_null(named: NamedTest[WeakTest], model: MomentModel) -> dict[str, float]:
     """The tested parameters, with their values under the null."""
-    key = ("tests", name)
+    test, key = named.options, named.key
     faults: list[Fault] = []
     given = {
         parameter: value
@@ -52,13 +48,28 @@ def read_null(name: str, test: WeakTest, model: MomentModel) -> dict[str, float]
     return null
 
 
-def weak_test(name: str, test: WeakTest, fit: Fit, level: float, notes: Notes) -> TestResult:
-    null = read_null(name, test, fit.model)
+def anderson_rubin(test: NamedTest[WeakTest], fit: Fit, notes: Notes) -> TestResult:
+    """n ḡ'S⁻¹ḡ at the null, with S centred (Anderson and Rubin 1949; Stock and Wright 2000)."""
+    return _robust_test(test, Statistic(uses_all_moments=True), fit, notes)
+
+
+def kleibergen(test: NamedTest[WeakTest], fit: Fit, notes: Notes) -> TestResult:
+    """K, the part of Anderson-Rubin along D = G − Cov(G, ḡ)S⁻¹ḡ (Kleibergen 2005)."""
+    return _robust_test(test, Statistic(), fit, notes)
+
+
+def conditional_likelihood_ratio(test: NamedTest[WeakTest], fit: Fit, notes: Notes) -> TestResult:
+    """½(AR − r + √((AR − r)² + 4Kr)), given D's rank statistic r (Moreira 2003)."""
+    return _robust_test(test, Statistic(is_conditional=True), fit, notes)
+
+
+def _robust_test(named: NamedTest[WeakTest], kind: Statistic, fit: Fit, notes: Notes) -> TestResult:
+    name, test, null = named.name, named.options, read_null(named, fit.model)
     shown = listed([f"{parameter} = {value:g}" for parameter, value in null.items()], 3)
-    label = f"{_TITLES[test.type]} of {shown}"
+    label = f"{named.title} of {shown}"
 
     def compute() -> TestResult:
-        family = _Family(fit, null_moments(fit, null), test.type, level)
+        family = _Family(fit, null_moments(fit, null), kind, named.requests.level)
         tester, order = family.tester(list(null)), family.order(list(null))
         outcome = tester(np.array(list(null.values()))[order])
         if math.isnan(outcome.p_value):
@@ -93,7 +104,7 @@ class _Family:
 
     fit: Fit
     moments: NullMoments
-    kind: str
+    kind: Statistic
     level: float
 
     def order(self, names: Sequence[str]) -> list[int]:
@@ -109,9 +120,9 @@ class _Family:
         return Tester(self.moments, self.kind, tested, ridge, extra_df)
 
     def assumptions(self, tester: Tester) -> list[str]:
-        said = ["The p-value is conditional on the strength of identification."] * (
-            self.kind == "clr"
-        )
+        said = []
+        if self.kind.is_conditional:
+            said.append("The p-value is conditional on the strength of identification.")
         if others := np.array(self.moments.model.names)[~tester.tested].tolist():
             said.append(f"Minimised out, and taken as well identified: {listed(others, 4)}.")
         return said
@@ -137,7 +148,7 @@ class _Family:
         grids = [xs.tolist(), ys.tolist()]
         result["region"] = {"parameters": names, "grids": grids, "values": values.tolist()}
         said = []
-        if self.kind == "anderson_rubin":
+        if self.kind.uses_all_moments:
             result["projections"] = {n: s.intervals for n, s in zip(names, sets, strict=True)}
             said += [f"{n}: {c}" for n, s in zip(names, sets, strict=True) for c in s.caveats]
         inside = values >= 1 - self.level
@@ -145,7 +156,7 @@ class _Family:
             said.append("The region is unbounded.")
         elif inside[[0, -1]].any() or inside[:, [0, -1]].any():
             said.append("The region reaches the edge of its grid.")
-        elif self.kind != "anderson_rubin":
+        elif not self.kind.uses_all_moments:
             said.append("The region is known on its grid only.")
         elif not sets[0].intervals:
             said.append("The region is empty.")
