@@ -43,10 +43,13 @@ def main() -> NoReturn:
         from gmm_cli.cli.app import run
 
         code = run(sys.argv[1:])
-    except KeyboardInterrupt:
-        code = 128 + signal.SIGINT
-    except _Terminated:
-        code = 128 + signal.SIGTERM
+    except (KeyboardInterrupt, _Terminated) as stop:
+        code = 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+        # What long work has saved of itself, such as a search's best point.
+        for note in getattr(stop, "__notes__", ()):
+            from gmm_cli.cli.console import tell
+
+            tell(note)
     # Nothing is left to unwind, and an exception in an exit handler would print its traceback.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_DFL)

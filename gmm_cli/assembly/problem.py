@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from gmm_cli.core.arrays import Columns
 from gmm_cli.core.findings import Findings
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import SampleSummary
+from gmm_cli.core.workers import InProcess, Workers
 from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.data.sample.dataset import Dataset
@@ -20,6 +22,7 @@ from gmm_cli.estimators.search.section import OptimizerSpec
 from gmm_cli.estimators.section import WeightingSpec
 from gmm_cli.estimators.weights import Weight
 from gmm_cli.models.model import Counts, MomentModel
+from gmm_cli.models.predictor import Predictor
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,11 @@ class Inputs:
     folder: Path
     allow_python: bool
     notes: Notes
+    workers: Workers = field(default_factory=InProcess)
+    show_progress: bool = False
+    function: Callable[..., Any] | None = None
+    """What `model.python` stands for, if a Python caller passed the function itself."""
+    as_printed: str | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,13 @@ class Problem:
     weights: Mapping[str, Callable[[], Weight]] = field(default_factory=dict)
     """First-step weights that only this template can form."""
     diagnostics: Sequence[Callable[[Fit, Notes], Findings]] = ()
+    predictor: Predictor | None = None
+    finish: Callable[[Fit], Fit] | None = None
+    """The template's last word on V and on t's degrees of freedom."""
+    files: Mapping[str, str] = field(default_factory=dict)
+    """The hash of each file that the template read itself, by its path in the spec."""
+    evaluations: Callable[[], int] | None = None
+    """How often a Python function has been called so far."""
 
 
 def row_counts(sample: Sample) -> Counts:

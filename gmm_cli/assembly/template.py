@@ -34,6 +34,8 @@ class Template:
     """The default `covariance.form` after two steps."""
     units: Literal["rows", "entities"] = "rows"
     """What the moments are averaged over."""
+    data_key: str | None = None
+    """The key of `model` whose file is read in place of `data`: the model has no rows."""
     focus: tuple[str, ...] = ()
     """The parameters that a specification curve prefers."""
 

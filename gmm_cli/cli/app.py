@@ -16,8 +16,12 @@ def run(arguments: Sequence[str]) -> int:
     # A stream that the caller closed is None.
     sys.stdout, sys.stderr = (s or io.TextIOWrapper(io.BytesIO()) for s in (sys.stdout, sys.stderr))
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+        if not isinstance(stream, io.TextIOWrapper):
+            continue
+        if not stream.isatty():
+            # The bytes of the files that gmm writes, where Windows would take cp1252 and CRLF.
+            stream.reconfigure(encoding="utf-8", newline="\n")
+        stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             # What users need to know is in the result's warnings, not in a library's.

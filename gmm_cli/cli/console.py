@@ -1,5 +1,6 @@
 """Results go to standard output; everything else goes to standard error."""
 
+import errno
 import os
 import shutil
 import sys
@@ -24,6 +25,9 @@ def has_color(stream: TextIO | None = None) -> bool:
         return False
     if os.environ.get("FORCE_COLOR"):
         return True
+    # Windows' old console prints escape codes as text; its terminals that take them say so.
+    if sys.platform == "win32" and not {"WT_SESSION", "TERM", "TERM_PROGRAM"} & set(os.environ):
+        return False
     return (stream or sys.stdout).isatty() and os.environ.get("TERM") != "dumb"
 
 
@@ -39,7 +43,8 @@ def show(text: str | bytes) -> None:
     except OSError as error:
         with Path(os.devnull).open("w") as nowhere:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
-        if not isinstance(error, BrokenPipeError):
+        # Windows reports a closed pipe as EINVAL.
+        if error.errno not in (errno.EPIPE, errno.EINVAL):
             raise DataError(f"Standard output cannot be written: {error.strerror}.") from error
 
 

@@ -2,7 +2,9 @@
 
 import functools
 import inspect
+import os
 from collections.abc import Callable
+from glob import glob
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,7 +12,21 @@ from typer import Argument, Option
 
 from gmm_cli.workflows.settings import Settings
 
-Specs = Annotated[list[Path], Argument(metavar="SPEC", help="YAML specs.", readable=False)]
+
+def expanded(paths: list[Path]) -> list[Path]:
+    """With wildcards replaced by their matches, which Windows' shells leave to the program."""
+    return [match for path in paths for match in _matches(path) or [path]]
+
+
+def _matches(path: Path) -> list[Path]:
+    if os.path.lexists(path) or not any(mark in str(path) for mark in "*?["):
+        return []
+    return sorted(map(Path, glob(str(path), recursive=True)))  # noqa: PTH207 (may be absolute)
+
+
+Specs = Annotated[
+    list[Path], Argument(metavar="SPEC", help="YAML specs.", readable=False, callback=expanded)
+]
 
 
 def _settings(
@@ -34,6 +50,7 @@ def _settings(
     json: Annotated[
         bool, Option("--json", help="Print a line of JSON per model; no files unless --out.")
     ] = False,
+    force: Annotated[bool, Option("--force", help="Replace files that gmm did not write.")] = False,
     allow_python: Annotated[
         bool, Option("--allow-python", help="Let model.python run its code.")
     ] = False,
@@ -49,6 +66,7 @@ def _settings(
         quiet=quiet,
         strict=strict,
         json=json,
+        force=force,
         allow_python=allow_python,
         allow_scheduler=allow_scheduler,
     )

@@ -37,7 +37,9 @@ class Run:
                 self.specs[path] = load_specs(path, settings.overrides, settings.data)
             except Exception as error:
                 self.drop(path, failure_of(error))
-        self.destination = Destination(self.models, settings.out, [*paths, *other_inputs])
+        self.destination = Destination(
+            self.models, settings.out, [*paths, *other_inputs], settings.force
+        )
 
     @property
     def models(self) -> list[LoadedSpec]:
@@ -77,7 +79,7 @@ class Run:
 
     def save(self, model: LoadedSpec | None, name: str, files: Files) -> None:
         with self.guard(f"the files of {name}"):
-            stem, paths = self.destination.save(self.destination.folder_of(model), name, files)
+            stem, paths = self.destination.save(model, name, files)
             self._written += paths
             if stem != file_stem(name):
                 origin = f" of {model.path}" if model else ""

@@ -78,12 +78,26 @@ class Loss(TypedDict):
     rows: int
 
 
+class JoinSummary(TypedDict):
+    path: str
+    by: list[str]
+    n_read: int
+    n_rows: int
+    """After its own `keep` and `aggregate`."""
+    matched: int
+    unmatched: int
+    """Of the main rows."""
+    unused: int
+    """Its rows that match none."""
+
+
 class SampleSummary(TypedDict):
     n_read: int
     n_obs: int
     n_groups: int | None
     n_clusters: int | None
     lost: list[Loss]
+    joins: NotRequired[list[JoinSummary]]
 
 
 class MomentSummary(TypedDict):
@@ -126,6 +140,16 @@ class Stage(TypedDict, total=False):
     """Of the excluded instruments."""
 
 
+class Match(TypedDict):
+    """What a preset did: the keys that it `set`, and those that the spec `kept` for itself."""
+
+    tool: str
+    follows: str
+    set: dict[str, Any]
+    kept: list[str]
+    differences: list[str]
+
+
 class Provenance(TypedDict):
     data_sha256: str
     files: NotRequired[dict[str, str]]
@@ -162,6 +186,8 @@ class Result(TypedDict):
     conventions: list[str]
     """Sentences that state how the numbers were made."""
     warnings: list[RunWarning]
+    match: NotRequired[Match]
+    variable_labels: NotRequired[dict[str, str]]
     spec: dict[str, Any]
     provenance: Provenance
 

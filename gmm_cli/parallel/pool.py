@@ -6,6 +6,7 @@ The standard pools either hang or drop every task when one worker is killed.
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection, wait
@@ -17,6 +18,8 @@ from gmm_cli.core.progress import Progress
 from gmm_cli.core.workers import Item, Outcome
 
 TICK_S = 0.5
+# Windows waits on at most 63 handles at once.
+_MOST_WORKERS = 60 if sys.platform == "win32" else sys.maxsize
 Reply = tuple[Any, Exception | None]
 
 
@@ -38,7 +41,7 @@ class Pool(Generic[Item, Outcome]):
         try:
             for index in range(len(self._items)):
                 while index not in self._replies:
-                    while self._waiting and len(self._held) < jobs:
+                    while self._waiting and len(self._held) < min(jobs, _MOST_WORKERS):
                         self._assign(self._start(forks))
                     ready = wait(list(self._held), TICK_S)
                     for line in [line for line in self._held if line in ready]:

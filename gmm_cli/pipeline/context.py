@@ -1,6 +1,6 @@
 """What a run is given besides the spec, and what it hands back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,8 @@ class Context:
     show_progress: bool = False
     jobs: int = field(default_factory=available_cores)
     """The workers of a Dask cluster that is started here."""
+    function: Callable[..., Any] | None = None
+    """What `model.python` stands for, if a Python caller passed the function itself."""
     hash_comments: Mapping[Key, str] = field(default_factory=dict)
     """The word after a spaced `##` in the spec, by the key of the term before it."""
 

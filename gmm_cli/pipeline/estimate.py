@@ -32,6 +32,12 @@ def ready(spec: Spec, context: Context, notes: Notes) -> Prepared:
     return select(spec.with_defaults(), context, notes)
 
 
+def fitted(prepared: Prepared, notes: Notes) -> Fit:
+    problem = prepared.problem
+    fit = fit_model(problem.model, prepared.method, notes)
+    return problem.finish(fit) if problem.finish else fit
+
+
 def diagnosed(problem: Problem, fit: Fit, notes: Notes) -> Findings:
     findings = Findings()
     for diagnose in problem.diagnostics:
@@ -47,14 +53,20 @@ def estimate(spec: Spec, context: Context) -> Estimation:
         given, spec, problem = spec.with_defaults(), prepared.spec, prepared.problem
         check_requests(spec, problem.model)
         check_exports(spec, problem.model)
-        fit = fit_model(problem.model, prepared.method, notes)
+        fit = fitted(prepared, notes)
         findings = diagnosed(problem, fit, notes)
         findings.update(infer(spec, fit, context.workers, notes))
+        if spec.as_printed:
+            from gmm_cli.inference.printed import add_printed
+
+            add_printed(spec.as_printed, fit, findings, spec.output.level)
         result = _result(replace(prepared, spec=given), fit, findings, notes)
         if spec.output.plots or "report" in spec.output.formats:
             from gmm_cli.inference.profiles import add_profiles
 
             add_profiles(result, fit)
+        if problem.evaluations:
+            result["convergence"]["evaluations"] = problem.evaluations()
         return Estimation(as_json(result), exports(spec, problem, fit))
 
 
@@ -97,6 +109,10 @@ def _result(prepared: Prepared, fit: Fit, findings: Findings, notes: Notes) -> R
             "versions": versions(),
         },
     }
+    if files := {**prepared.engine.files(), **prepared.problem.files}:
+        result["provenance"]["files"] = files
+    if spec.output.labels_from_data:
+        result["variable_labels"] = prepared.engine.variable_labels()
     if findings.reduced_form:
         result["reduced_form"] = findings.reduced_form
     if findings.fit:

@@ -12,6 +12,7 @@ from gmm_cli.core.notes import Notes
 from gmm_cli.covariance.choice import choose_covariance
 from gmm_cli.data.engine import Engine
 from gmm_cli.data.sample.dataset import Dataset
+from gmm_cli.data.section import DataSpec
 from gmm_cli.estimators.fit import Method
 from gmm_cli.estimators.schemes import check_method
 from gmm_cli.estimators.section import WeightFile
@@ -35,7 +36,7 @@ def prepare(
 ) -> Prepared:
     """`required` holds terms, by their place in the spec, that rows need besides the model's."""
     spec = spec.with_defaults()
-    engine = choose_engine(spec, context, notes)
+    engine = choose_engine(_with_table_as_data(spec, context), context, notes)
     data = Dataset(engine, spec.data, spec.covariance.cluster, notes)
     for key, sources in (required or {}).items():
         data.require(sources, key)
@@ -49,6 +50,10 @@ def prepare(
         context.folder,
         context.allow_python,
         notes,
+        context.workers,
+        context.show_progress,
+        context.function,
+        spec.as_printed,
     )
     problem = _hold_fixed(spec.template.build(spec.model, inputs), spec)
     if optimal := getattr(spec.model, "optimal_instruments", None):
@@ -59,6 +64,24 @@ def prepare(
             problem, spec.optimizer, optimal.variance, initial, notes
         )
     return Prepared(spec, engine, problem, method_of(spec, problem, context.folder, notes))
+
+
+def _with_table_as_data(spec: Spec, context: Context) -> Spec:
+    """A model without rows has a table of its own, which is read as data are."""
+    key, name = spec.template.data_key, spec.model.template
+    if key is None:
+        return spec
+    given = {
+        "data": spec.data != DataSpec(),
+        **{other: getattr(spec, other) for other in ("bootstrap", "selection", "simulation")},
+    }
+    cause, fix = f"The template {name} has no rows, only model.{key}.", "Remove this."
+    if faults := [Fault(cause, fix, (other,)) for other, is_given in given.items() if is_given]:
+        raise SpecError.of(faults)
+    path = getattr(spec.model, key)
+    if path is None and context.source is None:
+        raise SpecError(f"The model names no {key}.", f"Add '{key}: FILE'.", ("model",))
+    return spec.model_copy(update={"data": DataSpec(path=path, engine="memory")})
 
 
 def method_of(spec: Spec, problem: Problem, folder: Path, notes: Notes) -> Method:

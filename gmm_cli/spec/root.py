@@ -42,6 +42,7 @@ class Spec(Section):
 
     version: Literal[1] = 1
     name: Text = Field("model", description="Names the output files; default: the file's stem.")
+    vars: dict[Text, Any] = Field({}, description="Name → what $name stands for in other values.")
     data: DataSpec = Field(default_factory=DataSpec)
     model: Model
     weighting: WeightingSpec = Field(default_factory=WeightingSpec)
@@ -53,6 +54,9 @@ class Spec(Section):
     selection: SelectionSpec | None = None
     simulation: SimulationSpec | None = None
     sensitivity: bool = Field(False, description="Shows how each estimate rests on each moment.")
+    as_printed: Option[Literal["ivreg2", "reghdfe", "xtabond2", "xtabond"]] | None = Field(
+        None, description="Adds what this Stata command prints, by its formulas; `match` sets it."
+    )
     silence: Many[Option[Text]] = Field(
         [], description="Codes of warnings that are recorded, but not told."
     )

@@ -13,6 +13,8 @@ from gmm_cli.spec.presets import PRESETS
 from gmm_cli.spec.root import Spec
 
 _NULL = {"type": "null"}
+_WORKED_OUT = {"type": "string", "pattern": r"\$|[\d)] *[-+*/^]"}
+"""In place of a number: one of `vars`, or arithmetic."""
 _SHORTHAND_PROBES = ("text", 12345)
 _ALIAS_PROBES = ("2sls", "onestep", "twostep")
 _DEFINITIONS = "#/$defs/"
@@ -43,6 +45,12 @@ class _AsTyped(GenerateJsonSchema):
         if options and all(isinstance(option, str) for option in options):
             return _options([*options, *(a for a in _ALIAS_PROBES if function(a) in options)])
         return plain
+
+    def int_schema(self, schema: core_schema.IntSchema) -> JsonSchemaValue:
+        return {"anyOf": [super().int_schema(schema), _WORKED_OUT]}
+
+    def float_schema(self, schema: core_schema.FloatSchema) -> JsonSchemaValue:
+        return {"anyOf": [super().float_schema(schema), _WORKED_OUT]}
 
     def tagged_union_schema(self, schema: core_schema.TaggedUnionSchema) -> JsonSchemaValue:
         return {"anyOf": super().tagged_union_schema(schema)["oneOf"]}
@@ -112,10 +120,10 @@ def _spec_schema() -> JsonSchemaValue:
             {"description": "Sets another tool's conventions.", **_options(list(PRESETS))}
         ),
         "sweep": {
-            "description": "Dotted key → the values to try, or label → value.",
+            "description": "Dotted key → the values to try, label → value, or a range.",
             "type": ["object", "null"],
             "additionalProperties": {
-                "type": ["array", "object", "null"],
+                "type": ["array", "object", "string", "null"],
                 "minItems": 1,
                 "minProperties": 1,
             },

@@ -15,6 +15,7 @@ class Settings:
     quiet: bool = False
     strict: bool = False
     json: bool = False
+    force: bool = False
     allow_python: bool = False
     allow_scheduler: bool = False
 

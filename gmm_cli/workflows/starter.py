@@ -18,17 +18,21 @@ def starter(template: str, data: Path | None, destination: Path) -> dict[Path, s
         raise SpecError(
             f"There is no template '{template}'.", suggest(template, TEMPLATE_NAMES, "templates")
         )
+    chosen = template_named(template)
     if data is not None:
-        draft = template_named(template).draft(_columns(data))
+        draft = chosen.draft(_columns(data))
         path = relative_path(str(data), Path(), destination.parent)
-        return {destination: spec_text(draft, path, is_example=False)}
+        return {destination: spec_text(draft, path, chosen.data_key, is_example=False)}
     example = destination.parent / f"{destination.stem}_example.csv"
-    rows = template_named(template).example_csv()
+    rows = chosen.example_csv()
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder, "example.csv")
         scratch.write_text(rows, encoding="utf-8")
-        draft = template_named(template).draft(_columns(scratch))
-    return {destination: spec_text(draft, example.name, is_example=True), example: rows}
+        draft = chosen.draft(_columns(scratch))
+    return {
+        destination: spec_text(draft, example.name, chosen.data_key, is_example=True),
+        example: rows,
+    }
 
 
 def _columns(data: Path) -> Columns:

@@ -5,13 +5,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from gmm_cli.workflows.files.ownership import LOG_NAME
+
 WEAK = {"instruments": ["noise"]}
 
 
 def test_the_table_is_printed_and_the_files_match_the_json(gmm, spec):
     ran = gmm("estimate", spec(output={"formats": ["latex"]}))
     assert ran.code == 0 and "\x1b" not in ran.out
-    assert {p.name for p in Path("results").iterdir()} == {"a.json", "a.txt", "a.tex"}
+    assert {p.name for p in Path("results").iterdir()} - {LOG_NAME} == {"a.json", "a.txt", "a.tex"}
     assert Path("results/a.txt").read_text("utf-8") == ran.out
     stored = json.loads(Path("results/a.json").read_bytes())
     assert gmm("estimate", "a.yaml", "--json").results == [stored]
@@ -87,7 +89,7 @@ def test_an_unexpected_error_is_short_unless_debugging(gmm, spec, monkeypatch, e
 def test_a_name_stays_in_the_folder(gmm, spec, folder, name):
     assert gmm("estimate", spec(name=name), "--out", "o").code == 0
     assert {p.name for p in folder.iterdir()} == {"a.yaml", "d.csv", "o"}
-    assert sum(p.is_file() for p in Path("o").iterdir()) == 2
+    assert sum(p.is_file() for p in Path("o").iterdir() if p.name != LOG_NAME) == 2
 
 
 @pytest.mark.parametrize("name", ["d", "weight", "base", "a.expected"])
@@ -116,7 +118,7 @@ def test_a_closed_pipe_stops_nothing(gmm_process, spec):
     ran = gmm_process("estimate", spec(), spec("b.yaml"), stdout=writer)
     os.close(writer)
     assert ran.code == 0 and "rror" not in ran.err
-    assert len(list(Path("results").iterdir())) == 4
+    assert len({p.name for p in Path("results").iterdir()} - {LOG_NAME}) == 4
 
 
 def test_validate_lists_the_moments_and_writes_nothing(gmm, spec):

@@ -5,7 +5,8 @@ from pathlib import Path, PureWindowsPath
 
 import pytest
 
-from gmm_cli.spec.loading.load import file_stem, load_mapping
+from gmm_cli.spec.loading.load import load_mapping
+from gmm_cli.spec.loading.names import file_stem
 
 BASE = """\
 name: base

@@ -47,17 +47,15 @@ def terms(columns: Iterable[str]) -> str:
     return items(map(term, columns))
 
 
-def spec_text(draft: Draft, data_path: str, *, is_example: bool) -> str:
+def spec_text(draft: Draft, data_path: str, data_key: str | None, *, is_example: bool) -> str:
     origin = (
-        "The data are simulated: point 'path' at your own, and name its columns."
+        f"The data are simulated: point '{data_key or 'path'}' at your own, and adapt the rest."
         if is_example
         else "The columns' roles are guesses: check each one before you read the results."
     )
-    data: list[Line] = [
-        (f"path: {scalar(data_path)}", "relative to this file"),
-        *draft.data,
-        ("# where: COLUMN > 0", "keeps the rows where this is true"),
-    ]
+    path = (f"{data_key or 'path'}: {scalar(data_path)}", "relative to this file")
+    data = [path, *draft.data, ("# where: COLUMN > 0", "keeps the rows where this is true")]
+    model = [*draft.model[:1], path, *draft.model[1:]] if data_key else draft.model
     output: list[Line] = [
         ("formats: [json, text]", "also latex, markdown, csv, html, docx, report")
     ]
@@ -67,12 +65,12 @@ def spec_text(draft: Draft, data_path: str, *, is_example: bool) -> str:
             f"# {origin}",
             "# 'gmm validate' shows the sample; 'gmm estimate' runs it.",
         ],
-        ["data:", *_aligned(data, "  ")],
-        ["model:", *_aligned(draft.model, "  ")],
+        [] if data_key else ["data:", *_aligned(data, "  ")],
+        ["model:", *_aligned(model, "  ")],
         _aligned(draft.estimation, ""),
         ["output:", *_aligned(output, "  ")],
     ]
-    return "\n\n".join("\n".join(block) for block in blocks) + "\n"
+    return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 
 
 def _aligned(lines: Sequence[Line], indent: str) -> list[str]:

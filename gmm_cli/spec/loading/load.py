@@ -10,10 +10,12 @@ from gmm_cli.core.errors import Key, SpecError
 from gmm_cli.spec.loading.files import Reader
 from gmm_cli.spec.loading.limits import MAX_FAULTS
 from gmm_cli.spec.loading.matching import matched
+from gmm_cli.spec.loading.numbers import with_arithmetic
 from gmm_cli.spec.loading.overrides import Assignment, assigned, parse_overrides
 from gmm_cli.spec.loading.paths import rebased
 from gmm_cli.spec.loading.tree import Document, Node, Place, node_of, raise_faults
 from gmm_cli.spec.loading.validation import validate
+from gmm_cli.spec.loading.variables import with_variables
 from gmm_cli.spec.loading.variants import Choice, Model, models_of
 from gmm_cli.spec.root import Spec
 
@@ -95,6 +97,7 @@ def _variant(
     # A section is set before the keys in it, whichever the file lists first.
     swept = sorted((choice.assignment for choice in point), key=lambda a: len(a.key))
     root = assigned(assigned(model.root, swept, Spec), given, Spec)
+    root = with_arithmetic(with_variables(root), Spec)
     name = root.child("name")
     if name is None or name.value is None:
         root = root.replaced(("name",), Node(path.stem, root.place))

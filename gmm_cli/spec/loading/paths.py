@@ -2,27 +2,44 @@
 
 import os
 import re
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from gmm_cli.core.errors import Key
 from gmm_cli.spec.loading.tree import Node
 
 _PYTHON = ("model", "python")
-_PATH_KEYS = (("data",), ("data", "path"), ("weighting", "initial", "file"), ("output", "dir"))
+# Without the indices of lists. A section that is a bare name is its path.
+_INPUT_KEYS = {
+    ("data",),
+    ("data", "path"),
+    ("data", "join"),
+    ("data", "join", "path"),
+    ("model", "targets"),
+    ("model", "targets_covariance"),
+    _PYTHON,
+    ("weighting", "initial", "file"),
+}
 _URL = re.compile(r"[A-Za-z][\w+.-]+://")
 
 
+def _typed_paths(root: Node, keys: Collection[Key]) -> Iterator[tuple[Key, Node, str]]:
+    for key, node in root.leaves():
+        if isinstance(node.value, str) and tuple(p for p in key if isinstance(p, str)) in keys:
+            yield key, node, node.value.rpartition(":")[0] if key == _PYTHON else node.value
+
+
+def input_paths(root: Node) -> list[str]:
+    """The files, globs and folders that the spec reads."""
+    return [path for _, _, path in _typed_paths(root, _INPUT_KEYS) if path]
+
+
 def rebased(root: Node, folder: Path) -> Node:
-    for key in (*_PATH_KEYS, _PYTHON):
-        node = root.at(key)
-        if node is None or not isinstance(node.value, str):
-            continue
-        path, colon, function = (
-            node.value.rpartition(":") if key == _PYTHON else (node.value, "", "")
-        )
+    for key, node, path in list(_typed_paths(root, {*_INPUT_KEYS, ("output", "dir")})):
         if "\0" in path:
             raise node.place.error(key, "The path holds a null character.")
         if path and not _URL.match(path):
-            moved = relative_path(path, node.place.folder, folder) + colon + function
+            moved = relative_path(path, node.place.folder, folder) + node.value[len(path) :]
             root = root.replaced(key, Node(moved, node.place))
     return root
 

@@ -1,18 +1,12 @@
 """A spec file's bytes as text, and the repair of what editors do to it."""
 
-import codecs
 import re
 from pathlib import Path
 
+from gmm_cli.core.encodings import encoding_of
 from gmm_cli.spec.loading.limits import MAX_BYTES
 from gmm_cli.spec.loading.tree import Place
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _MARKDOWN_FENCE = re.compile(r"^```(?:ya?ml)? *$", re.MULTILINE)
 _QUOTED = r"""(?<!\w)(?:"[^"\n]*"|'[^'\n]*')|`[^`\n]*`|(?<!\S)\#.*"""
@@ -45,19 +39,10 @@ def read_text(path: Path, place: Place) -> tuple[str, list[str]]:
             "If it holds data, name it in a spec's 'data'.",
         )
     try:
-        return raw.decode(_encoding(raw)), []
+        return raw.decode(encoding_of(raw)), []
     except UnicodeDecodeError:
         remark = f"{place}: The file is not UTF-8; it was read as Windows-1252."
         return raw.decode("cp1252", errors="replace"), [remark]
-
-
-def _encoding(raw: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if raw.startswith(mark):
-            return encoding
-    if b"\0" in raw[:2]:
-        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
 
 
 def repaired(text: str, place: Place) -> tuple[str, list[str]]:

@@ -6,6 +6,7 @@ from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 from gmm_cli.core.errors import Fault, Key, SpecError
+from gmm_cli.core.result import Match
 from gmm_cli.spec.loading.limits import MAX_DEPTH, MAX_FAULTS
 
 
@@ -101,6 +102,7 @@ class Document:
     root: Node
     folder: Path
     remarks: tuple[str, ...] = ()
+    match: Match | None = None
 
     @property
     def data(self) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The models of one file: each entry of `models`, times each point of its `sweep`."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 from gmm_cli.spec.loading import shapes
 from gmm_cli.spec.loading.limits import MAX_MODELS, MAX_SWEPT_KEYS, MAX_VALUES_OF_ALL_MODELS
 from gmm_cli.spec.loading.merging import merged
-from gmm_cli.spec.loading.overrides import Assignment, split_key
+from gmm_cli.spec.loading.numbers import range_values
+from gmm_cli.spec.loading.overrides import Assignment, assigned, split_key
 from gmm_cli.spec.loading.tree import Node, shortened
+from gmm_cli.spec.loading.variables import declared, filled_in
 from gmm_cli.spec.loading.wording import COMPOSING_KEYS
 
 _LONGEST_LABEL = 40
@@ -41,7 +43,8 @@ def models_of(root: Node, schema: shapes.SectionType, fixed: Sequence[Assignment
     models = []
     n_models = n_values = 0
     for node, remarks in _entries(root, schema):
-        axes = _axes(node.child("sweep"), fixed)
+        on_variables = [other for other in fixed if other.key[0] == "vars"]
+        axes = _axes(node.child("sweep"), fixed, declared(assigned(node, on_variables, schema)))
         spec = node.without(["sweep"])
         count = prod(map(len, axes))
         n_models += count
@@ -78,7 +81,9 @@ def _entries(root: Node, schema: shapes.SectionType) -> Iterator[tuple[Node, lis
         yield merged(shared, named, schema, remarks), remarks
 
 
-def _axes(sweep: Node | None, fixed: Sequence[Assignment]) -> list[list[Choice]]:
+def _axes(
+    sweep: Node | None, fixed: Sequence[Assignment], variables: Mapping[str, Node]
+) -> list[list[Choice]]:
     if sweep is None or sweep.value is None:
         return []
     if not isinstance(sweep.value, dict):
@@ -91,6 +96,9 @@ def _axes(sweep: Node | None, fixed: Sequence[Assignment]) -> list[list[Choice]]
     axes = []
     for text, key in keys.items():
         node = sweep.value[text]
+        if isinstance(node.value, str):
+            node = filled_in(node, variables)
+            node = Node(range_values(node, ("sweep", text)) or node.value, node.place)
         if key[0] in (*COMPOSING_KEYS, "name") and key[0] != "match":
             raise node.place.error(("sweep", text), "This key cannot be swept.")
         if not any(key[: len(other.key)] == other.key for other in fixed):
@@ -105,7 +113,7 @@ def _last_word(key: tuple[str, ...]) -> str:
 
 def _axis(text: str, key: tuple[str, ...], node: Node, word: str) -> list[Choice]:
     if not isinstance(node.value, list | dict) or not node.value:
-        fix = "Write [a, b], or {label: a, other: b}."
+        fix = "Write [a, b], {label: a, other: b}, or a range such as 0..12."
         raise node.place.error(("sweep", text), "Expected one or more values to try.", fix)
     if len(node.value) > MAX_MODELS:
         raise node.place.error(("sweep", text), f"A sweep is limited to {MAX_MODELS:,} models.")

@@ -70,7 +70,7 @@ def read_ahead(models: Sequence[LoadedSpec]) -> dict[Any, Source]:
             with suppress(Exception):
                 source = open_source(model.spec.data, model.folder, opened)
                 probe = probes.setdefault(id(source), _Probe(source))
-                prepare(model.spec, Context(model.folder, source=probe), Notes())
+                prepare(model.spec, Context(model.folder, probe, opened), Notes())
     for probe in probes.values():
         with suppress(Exception):
             probe.read_all()
@@ -90,6 +90,7 @@ class _Probe:
     def __init__(self, source: Source) -> None:
         self._source = source
         self.label, self.names, self.sha256 = source.label, source.names, source.sha256
+        self.variable_labels = source.variable_labels
         self._columns: set[str] = set()
         self._labels: set[str] = set()
 

@@ -27,6 +27,8 @@ def estimation_of(model: LoadedSpec, context: Context) -> Estimation:
     from gmm_cli.pipeline.estimate import estimate
 
     estimation = estimate(model.spec, _with_comments(context, model))
+    if model.document.match:
+        estimation.result["match"] = model.document.match
     return replace(estimation, result=_with_remarks(estimation.result, model))
 
 

@@ -9,6 +9,10 @@ from pathlib import Path
 from gmm_cli.core.errors import DataError
 
 
+def encoded(content: str | bytes) -> bytes:
+    return content.encode(errors="backslashreplace") if isinstance(content, str) else content
+
+
 def write_together(files: Mapping[Path, str | bytes]) -> None:
     """Write every file under a hidden name, and only then move each into place."""
     drafts: dict[Path, Path] = {}
@@ -17,10 +21,12 @@ def write_together(files: Mapping[Path, str | bytes]) -> None:
         for target, content in files.items():
             if target.exists() and not target.is_file():
                 raise DataError(f"{target} cannot be written: it is not a regular file.")
+            if sys.platform == "win32" and target.exists():
+                # Excel and Word lock their files. That must show before any other is replaced.
+                target.open("r+b").close()
             target.parent.mkdir(parents=True, exist_ok=True)
             drafts[target] = target.with_name(f".gmm-{os.urandom(8).hex()}.tmp")
-            if isinstance(content, str):
-                content = content.encode(errors="backslashreplace")
+            content = encoded(content)
             if not _write_then_name(drafts[target], content):
                 drafts[target].write_bytes(content)
         with _locked(target.parent):
@@ -29,9 +35,10 @@ def write_together(files: Mapping[Path, str | bytes]) -> None:
                 del drafts[target]
     except OSError as error:
         cause = "a file is in the way" if isinstance(error, FileExistsError) else error.strerror
-        raise DataError(
-            f"{target} cannot be written: {cause}.", "Make room, or choose another place."
-        ) from error
+        fix = "Make room, or choose another place."
+        if isinstance(error, PermissionError) and os.path.lexists(target):
+            fix = "If it is open in a program such as Excel or Word, close it and run again."
+        raise DataError(f"{target} cannot be written: {cause}.", fix) from error
     finally:
         for draft in drafts.values():
             with suppress(OSError):

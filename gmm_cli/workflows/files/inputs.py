@@ -5,14 +5,20 @@ from pathlib import Path
 
 from gmm_cli.core.errors import GmmError
 from gmm_cli.data.readers.open import files_of
+from gmm_cli.data.section import DataSpec
 from gmm_cli.spec.loading.load import LoadedSpec
+from gmm_cli.spec.loading.paths import input_paths
 from gmm_cli.spec.loading.tree import Node
 
 
 def data_files(model: LoadedSpec) -> tuple[Path, ...]:
+    return _found(model.spec.data, model.folder)
+
+
+def _found(data: DataSpec, folder: Path) -> tuple[Path, ...]:
     """None if they cannot be found: the run of the model reports that."""
     try:
-        return tuple(path.resolve() for path in files_of(model.spec.data, model.folder))
+        return tuple(path.resolve() for path in files_of(data, folder))
     except (GmmError, OSError, ValueError):
         return ()
 
@@ -22,14 +28,11 @@ def expected_file(spec: Path) -> Path:
 
 
 def input_files(model: LoadedSpec) -> Iterator[Path]:
-    spec = model.spec
     yield model.path
     yield from (folder / Path(name).name for name, folder in _sources(model.document.root))
-    yield from data_files(model)
-    if weight := getattr(spec.weighting.initial, "file", None):
-        yield model.folder / weight
-    if function := getattr(spec.model, "python", None):
-        yield model.folder / function.rpartition(":")[0]
+    for path in input_paths(model.document.root):
+        yield model.folder / path
+        yield from _found(DataSpec(path=path), model.folder)
 
 
 def _sources(node: Node) -> set[tuple[str, Path]]:
