@@ -13,12 +13,13 @@ from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import SCHEMA_VERSION, Result
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.estimators.schemes import fit_model
+from gmm_cli.inference.answers import check_requests, infer
 from gmm_cli.inference.moments import moment_table
-from gmm_cli.inference.requests import check_requests, infer
 from gmm_cli.pipeline.context import Context, Estimation
 from gmm_cli.pipeline.conventions import conventions, method_title
 from gmm_cli.pipeline.exports import check_exports, exports
 from gmm_cli.pipeline.prepare import Prepared, prepare
+from gmm_cli.pipeline.requests import requests_of
 from gmm_cli.spec.root import Spec
 from gmm_cli.version import __version__
 
@@ -51,11 +52,12 @@ def estimate(spec: Spec, context: Context) -> Estimation:
     with np.errstate(all="ignore"):
         prepared = ready(spec, context, notes)
         given, spec, problem = spec.with_defaults(), prepared.spec, prepared.problem
-        check_requests(spec, problem.model)
+        requests = requests_of(prepared)
+        check_requests(requests, problem.model)
         check_exports(spec, problem.model)
         fit = fitted(prepared, notes)
         findings = diagnosed(problem, fit, notes)
-        findings.update(infer(spec, fit, context.workers, notes))
+        findings.update(infer(requests, fit, context.workers, notes))
         if spec.as_printed:
             from gmm_cli.inference.printed import add_printed
 

@@ -29,6 +29,7 @@ class Prepared:
     engine: Engine
     problem: Problem
     method: Method
+    data: Dataset
 
 
 def prepare(
@@ -63,7 +64,7 @@ def prepare(
         problem = with_optimal_instruments(
             problem, spec.optimizer, optimal.variance, initial, notes
         )
-    return Prepared(spec, engine, problem, method_of(spec, problem, context.folder, notes))
+    return Prepared(spec, engine, problem, method_of(spec, problem, context.folder, notes), data)
 
 
 def _with_table_as_data(spec: Spec, context: Context) -> Spec:

@@ -3,9 +3,10 @@
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import Description
 from gmm_cli.estimators.identification import check_start
-from gmm_cli.inference.requests import check_requests
+from gmm_cli.inference.answers import check_requests
 from gmm_cli.pipeline.context import Context
 from gmm_cli.pipeline.prepare import prepare
+from gmm_cli.pipeline.requests import requests_of
 from gmm_cli.spec.root import Spec
 
 
@@ -19,7 +20,7 @@ def describe(spec: Spec, context: Context) -> Description:
         prepared = with_sets(spec, list(spec.selection.sets), context, notes)
         notes.remark("These are the moments with every set of the selection.")
     model = prepared.problem.model
-    check_requests(prepared.spec, model)
+    check_requests(requests_of(prepared), model)
     check_start(model)
     return {
         "name": spec.name,

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field
 
 from gmm_cli.assembly.section import ModelSection
 from gmm_cli.assembly.template import Template
-from gmm_cli.core.sections import Many, Option, Section, Switch, Text, as_option
+from gmm_cli.core.sections import Many, Option, Section, Switch, Terms, Text, as_option
 from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.data.generated.section import SimulationSpec
 from gmm_cli.data.section import DataSpec
@@ -50,6 +50,7 @@ class Spec(Section):
     optimizer: OptimizerSpec = Field(default_factory=OptimizerSpec)
     tests: dict[Text, Request] = Field({}, description="Tests, each under a name of your own.")
     derived: dict[Text, Text] = Field({}, description="Functions of the parameters.")
+    margins: Terms = Field([], description="Columns whose average marginal effects are wanted.")
     bootstrap: Switch[BootstrapSpec] = None
     selection: SelectionSpec | None = None
     simulation: SimulationSpec | None = None
