@@ -1,13 +1,19 @@
 """One chunk of units at one value of the parameters."""
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from gmm_cli.core.arrays import Array
+from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instruments import Instruments
+
+
+def data_for(equations: Equations, chunk: Chunk) -> Array:
+    """The chunk's rows, in the form that the equations read."""
+    return cast(Array, chunk.stored) if equations.reads_sparse_rows else chunk.data
 
 
 class Contributions:
@@ -21,18 +27,22 @@ class Contributions:
         self.chunk, self.labels = chunk, chunk.labels
 
     @cached_property
+    def _data(self) -> Array:
+        return data_for(self._equations, self.chunk)
+
+    @cached_property
     def instruments(self) -> Instruments:
-        return self._equations.instruments(self.chunk.data, self._theta)
+        return self._equations.instruments(self._data, self._theta)
 
     @cached_property
     def residuals(self) -> Array:
         """(equations, units), without weights."""
-        return self._equations.residuals(self.chunk.data, self._theta)
+        return self._equations.residuals(self._data, self._theta)
 
     @cached_property
     def derivatives(self) -> Array:
         """(k, equations, units), without weights."""
-        self.residuals, derivatives = self._equations.linearise(self.chunk.data, self._theta)
+        self.residuals, derivatives = self._equations.linearise(self._data, self._theta)
         return derivatives
 
     def weighted(self, values: Array) -> Array:
@@ -55,10 +65,29 @@ class Contributions:
             totals if self._offset is None else totals - np.outer(factors.sum(axis=1), self._offset)
         )
 
+    def square(self, centre: Array | None = None) -> Array:
+        """(L, L): Σ (g_i − centre)(g_i − centre)'. Unlike `values`, it keeps dummies sparse."""
+        origin = centre
+        if self._offset is not None:
+            origin = self._offset if centre is None else self._offset + centre
+        return self.instruments.square(self.weighted(self.residuals), origin)
+
+    def by_group(self, groups: Ints, count: int) -> Array:
+        """(L, count): Σ g_i within each group, numbered from 0. It keeps dummies sparse too."""
+        sums = self.instruments.by_group(self.weighted(self.residuals), groups, count)
+        if self._offset is not None:
+            sums -= np.outer(self._offset, np.bincount(groups, minlength=count))
+        return sums
+
     def jacobian(self, factors: Array | None = None) -> Array:
         """(L, k): Σ G_i, each times its factor."""
-        derivatives = self.weighted(self.derivatives)
-        return self.instruments.total(derivatives if factors is None else derivatives * factors).T
+        weights = self.labels.weights if factors is None else self.weighted(factors)
+        data, instruments = self._data, self.instruments
+        sums = self._equations.summed_derivatives(data, self._theta, instruments, weights)
+        if sums is not None:
+            return sums
+        derivatives = self.derivatives
+        return instruments.total(derivatives if weights is None else derivatives * weights).T
 
     def derivative(self, parameter: int) -> Array:
         """(L, units): one column of each G_i."""
@@ -76,8 +105,8 @@ class Contributions:
     def gram_times(self, direction: Array) -> Array:
         """(L, units): each unit's Z_i'H Z_i times the direction."""
         combined = self.instruments.combine(direction, self.residuals.shape)
-        coupled = self._equations.coupled(self.chunk.data, combined)
+        coupled = self._equations.coupled(self._data, combined)
         return self.instruments.expand(self.weighted(coupled))
 
     def loss(self) -> float:
-        return float(self.weighted(self._equations.loss(self.chunk.data, self._theta)).sum())
+        return float(self.weighted(self._equations.loss(self._data, self._theta)).sum())

@@ -12,6 +12,11 @@ from gmm_cli.models.instruments import Instruments
 class Equations(ABC):
     """Maps a chunk's data to residuals and instruments. Holds no data itself, and pickles."""
 
+    @property
+    def reads_sparse_rows(self) -> bool:
+        """Whether `data` may be SparseRows. Other equations are given an array."""
+        return False
+
     @abstractmethod
     def residuals(self, data: Array, theta: Array) -> Array:
         """(equations, units)."""
@@ -23,6 +28,12 @@ class Equations(ABC):
     @abstractmethod
     def instruments(self, data: Array, theta: Array) -> Instruments:
         """Where they depend on theta, as in least squares, derivatives hold them fixed."""
+
+    def summed_derivatives(
+        self, data: Array, theta: Array, instruments: Instruments, weights: Array | None
+    ) -> Array | None:
+        """(L, k): Σ w_i G_i, if there is a quicker way to it than through `linearise`."""
+        return None
 
     def gram(self, data: Array, theta: Array, weights: Array | None) -> Array:
         """The sum over units behind the `instruments` weight: Z'Z, equation by equation."""
@@ -47,6 +58,10 @@ class Reparametrised(Equations):
     origin: Array
     directions: Array
 
+    @property
+    def reads_sparse_rows(self) -> bool:
+        return self.inner.reads_sparse_rows
+
     def full(self, theta: Array) -> Array:
         return self.origin + self.directions @ theta
 
@@ -59,6 +74,12 @@ class Reparametrised(Equations):
 
     def instruments(self, data: Array, theta: Array) -> Instruments:
         return self.inner.instruments(data, self.full(theta))
+
+    def summed_derivatives(
+        self, data: Array, theta: Array, instruments: Instruments, weights: Array | None
+    ) -> Array | None:
+        sums = self.inner.summed_derivatives(data, self.full(theta), instruments, weights)
+        return None if sums is None else sums @ self.directions
 
     def gram(self, data: Array, theta: Array, weights: Array | None) -> Array:
         return self.inner.gram(data, self.full(theta), weights)

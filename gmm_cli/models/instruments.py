@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
+from gmm_cli.core.sparse import Rows, cross
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,25 @@ class Instruments:
         for block in self.blocks:
             combined[block.equation] += direction[block.moments] @ block.values
         return combined
+
+    def against(self, equation: int, rows: Rows, weights: Array | None) -> Array:
+        """(L, rows): the sums of one equation's instruments times each of the rows, weighted."""
+        sums = np.zeros((self.n_moments, len(rows)))
+        for block in self.blocks:
+            if block.equation == equation:
+                sums[block.moments] += cross(rows, block.values, weights).T
+        return sums
+
+    def square(self, residuals: Array, origin: Array | None = None) -> Array:
+        """(equations, units) → (L, L): Σ (g_i − origin)(g_i − origin)'."""
+        moments = self.expand(residuals)
+        if origin is not None:
+            moments -= origin[:, None]
+        return moments @ moments.T
+
+    def by_group(self, residuals: Array, groups: Ints, count: int) -> Array:
+        """(equations, units) → (L, count): the moments summed within each of the `groups`."""
+        return np.array([np.bincount(groups, row, count) for row in self.expand(residuals)])
 
     def gram(
         self, coupling: Array, weights: Array | None = None, kinds: Ints | None = None

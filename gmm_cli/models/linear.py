@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.sparse import Rows, dense
 from gmm_cli.models.equations import Equations
-from gmm_cli.models.instrument_sets import InstrumentLayout
+from gmm_cli.models.instrument_sets import InstrumentLayout, as_index
 from gmm_cli.models.instruments import Instruments
 
 
@@ -25,19 +26,34 @@ class LinearEquations(Equations):
     equations: Sequence[LinearEquation]
     layout: InstrumentLayout
 
-    def residuals(self, data: Array, theta: Array) -> Array:
+    @property
+    def reads_sparse_rows(self) -> bool:
+        return True
+
+    def residuals(self, data: Rows, theta: Array) -> Array:
         coefficients = np.zeros((len(self.equations), len(data)))
         for row, equation in zip(coefficients, self.equations, strict=True):
             row[equation.dependent] = 1
             np.subtract.at(row, list(equation.regressors), theta[list(equation.parameters)])
         return coefficients @ data
 
-    def linearise(self, data: Array, theta: Array) -> tuple[Array, Array]:
+    def linearise(self, data: Rows, theta: Array) -> tuple[Array, Array]:
+        values = dense(data)
         derivatives = np.zeros((len(theta), len(self.equations), data.shape[1]))
         for index, equation in enumerate(self.equations):
             for parameter, row in zip(equation.parameters, equation.regressors, strict=True):
-                derivatives[parameter, index] -= data[row]
+                derivatives[parameter, index] -= values[row]
         return self.residuals(data, theta), derivatives
 
-    def instruments(self, data: Array, theta: Array) -> Instruments:
+    def summed_derivatives(
+        self, data: Rows, theta: Array, instruments: Instruments, weights: Array | None
+    ) -> Array:
+        sums = np.zeros((len(theta), instruments.n_moments))
+        for index, equation in enumerate(self.equations):
+            products = instruments.against(index, data[as_index(equation.regressors)], weights)
+            for parameter, product in zip(equation.parameters, products.T, strict=True):
+                sums[parameter] -= product
+        return sums.T
+
+    def instruments(self, data: Rows, theta: Array) -> Instruments:
         return self.layout(data)

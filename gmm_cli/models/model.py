@@ -3,15 +3,18 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.parts import LocalParts, Parts, add
 from gmm_cli.data.sample.chunk import Chunk
-from gmm_cli.models.contributions import Contributions
+from gmm_cli.models.contributions import Contributions, data_for
 from gmm_cli.models.equations import Equations, Reparametrised
+
+if TYPE_CHECKING:
+    from gmm_cli.models.targets import Targets
 
 T = TypeVar("T")
 
@@ -22,6 +25,8 @@ class Parameter:
     start: float = 0.0
     lower: float = -np.inf
     upper: float = np.inf
+    equation_size: int | None = None
+    """In a system, the free parameters of its equation: the k of its small-sample factor."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,9 @@ class Counts:
     clusters: int | None = None
     """The smaller count under two-way clustering; the entities of a panel by default."""
     absorbed: int = 0
+    """The free levels of the absorbed effects."""
     absorbed_outside_clusters: int = 0
+    """Those of the effects not nested in the clusters; one, for the constant, if all are."""
 
     @property
     def blocks(self) -> int:
@@ -86,6 +93,8 @@ class MomentModel:
     is_linear: bool = False
     has_loss: bool = False
     """The estimate minimises `Equations.loss`, which tells a maximum from a minimum."""
+    has_convex_loss: bool = False
+    """The loss has one minimum, so no other start is worth trying."""
     has_raw_moments: bool = False
     has_exact_derivatives: bool = True
     needs_all_rows: bool = False
@@ -94,6 +103,8 @@ class MomentModel:
     """The moments, or the first weight, were built from a preliminary fit."""
     iv: IvLayout | None = None
     singular_fix: str = "Use fewer moments"
+    targets: "Targets | None" = None
+    """The moments are these numbers less the model's: there are no rows, and n is 1."""
 
     @property
     def names(self) -> list[str]:
@@ -148,7 +159,9 @@ class MomentModel:
     def gram(self) -> Array:
         """Z'Z/n, or what the template puts in its place."""
         equations, start = self.equations, self.start
-        total = self.chunks.fold(lambda c: equations.gram(c.data, start, c.labels.weights))
+        total = self.chunks.fold(
+            lambda c: equations.gram(data_for(equations, c), start, c.labels.weights)
+        )
         return total / self.counts.units
 
     def with_gram(self, gram: Array | None) -> "MomentModel":
@@ -174,7 +187,14 @@ class MomentModel:
     ) -> "MomentModel":
         """The model in new `parameters` φ, where θ = origin + directions @ φ."""
         equations = Reparametrised(self.equations, origin, directions)
-        return replace(self, equations=equations, parameters=parameters, has_loss=False, iv=None)
+        return replace(
+            self,
+            equations=equations,
+            parameters=parameters,
+            has_loss=False,
+            has_convex_loss=False,
+            iv=None,
+        )
 
     def holding(self, values: Mapping[str, float]) -> "MomentModel":
         """The model with some parameters held at a value, and all its moments."""

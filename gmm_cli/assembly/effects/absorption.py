@@ -137,7 +137,7 @@ class Absorption:
                 f"{singletons:,} row(s) are alone in their level of an effect. They stay in the "
                 "sample, and do not move the estimates."
             )
-        return replace(self.counts, absorbed=free, absorbed_outside_clusters=outside)
+        return replace(self.counts, absorbed=free, absorbed_outside_clusters=max(outside, 1))
 
     def _cells(self, frames: Parts[Chunk], weigh: Weighing) -> Cells:
         sizes = self.sizes

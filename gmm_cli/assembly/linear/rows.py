@@ -1,7 +1,7 @@
 """What is done to one equation's columns before it is estimated: `fixed`, `absorb` and GLS."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from gmm_cli.assembly.design import Design
@@ -88,6 +88,6 @@ def _less_fixed_terms(
     def subtract(chunk: Chunk) -> list[Chunk]:
         data = chunk.data.copy()
         data[dependent] -= list(held.values()) @ data[list(held)]
-        return [replace(chunk, data=data)]
+        return [Chunk(data, chunk.labels)]
 
     return chunks.flat_map(subtract)

@@ -5,21 +5,42 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from gmm_cli.assembly.section import Conditional, ModelSection
-from gmm_cli.core.sections import Section, Terms, Text
+from gmm_cli.core.sections import Option, Section, Terms, Text
 
 
-class SingleEquation(ModelSection):
-    """What `ols` and `iv` share."""
+class Regressors(ModelSection):
+    """A model that is built on a linear combination of regressors."""
+
+    collinear: Option[Literal["error", "drop"]] = Field(
+        "error", description="drop leaves out the later of collinear exogenous regressors."
+    )
+
+
+class Absorbing(Regressors):
+    """A model whose fixed effects need not be shown."""
 
     constant: bool = True
-    absorb: Terms = Field([], description="Columns whose fixed effects are removed; a#b is a pair.")
-    always_observed: Terms = Field(
-        [], description="Terms through which rows with values missing at random add precision."
+    absorb: Terms = Field(
+        [], description="Columns whose fixed effects are removed; also a#b and slope(a, x)."
+    )
+    singletons: Option[Literal["keep", "drop"]] = Field(
+        "keep", description="drop leaves out rows that are alone in a level of an absorbed effect."
+    )
+    absorbed_count: Option[Literal["rank", "pairwise"]] = Field(
+        "rank", description="pairwise counts the free levels of the effects as reghdfe does."
     )
 
     @property
     def has_constant(self) -> bool:
         return self.constant and not self.absorb
+
+
+class SingleEquation(Absorbing):
+    """What `ols` and `iv` share."""
+
+    always_observed: Terms = Field(
+        [], description="Terms through which rows with values missing at random add precision."
+    )
 
     @model_validator(mode="after")
     def _absorbs_complete_rows(self) -> Self:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
+from gmm_cli.core.sparse import Rows, SparseRows, dense
 from gmm_cli.data.sample.labels import Labels
 
 _CHUNK_NUMBERS = 2**17
@@ -14,16 +15,23 @@ _CHUNK_UNITS = (1024, 16_384)
 
 @dataclass(frozen=True)
 class Chunk:
-    """`data` has a row per variable and a column per unit."""
+    """A row per variable and a column per unit. Many dummies are `stored` sparse."""
 
-    data: Array
+    stored: Rows
     labels: Labels
 
+    @property
+    def data(self) -> Array:
+        """As an array. Sparse rows are written out anew at each use."""
+        return dense(self.stored)
+
     def __len__(self) -> int:
-        return self.data.shape[1]
+        return self.stored.shape[1]
 
     def take(self, units: Ints | slice) -> "Chunk":
-        return Chunk(self.data[:, units], self.labels.take(units))
+        stored = self.stored
+        taken = stored.take(units) if isinstance(stored, SparseRows) else stored[:, units]
+        return Chunk(taken, self.labels.take(units))
 
     @staticmethod
     def join(pieces: Sequence["Chunk"]) -> "Chunk":

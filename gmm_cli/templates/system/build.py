@@ -53,10 +53,11 @@ def build(spec: SystemSpec, inputs: Inputs) -> Problem:
         LinearEquation(design.row(e.dependent), design.rows(e.regressors), ties.places(names[name]))
         for name, e in equations.items()
     ]
+    sizes = {name: ties.count_free(own) for own in names.values() for name in own}
     model = MomentModel(
         LinearEquations(linear, layout),
         chunks,
-        [Parameter(name) for name in ties.parameters],
+        [Parameter(name, equation_size=sizes[name]) for name in ties.parameters],
         moments,
         row_counts(sample),
         layout.basis,

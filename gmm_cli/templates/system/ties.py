@@ -68,6 +68,9 @@ class Ties:
     def places(self, names: Sequence[str]) -> list[int]:
         return [self.parameters.index(self.leaders[name]) for name in names]
 
+    def count_free(self, names: Sequence[str]) -> int:
+        return len({self.leaders[name] for name in names} - set(self.fixed))
+
     def restricts(self, name: str) -> bool:
         """Whether something besides its own equation's instruments can determine it."""
         leader = self.leaders[name]
