@@ -56,6 +56,81 @@ def assets(random: Generator, rows: int) -> Columns:
     return {"cg": np.exp(log_growth), "r1": first, "r2": second}
 
 
+def careers(random: Generator, rows: int, firm_size: int = 200, reach: int | None = 50) -> Columns:
+    """Ten years of each worker. One in ten moves each year: to a firm within `reach`, or to any."""
+    worker, year = np.divmod(np.arange(rows), 10)
+    firms = max(rows // firm_size, 2)
+    step = random.integers(-(reach or firms), (reach or firms) + 1, rows)
+    step = np.where(
+        year == 0, random.integers(firms, size=rows), step * (random.random(rows) < 0.1)
+    )
+    firm = step.reshape(-1, 10).cumsum(axis=1).ravel() % firms
+    effect = random.normal(size=rows // 10)[worker] + random.normal(size=firms)[firm] + year / 10
+    x1, x2, z1, z2, error, own = noise(random, 6, rows)
+    w, index = (z1 + error) / 2 + 0.3 * (z2 + effect) + own, 0.3 * (x1 + effect) - x2 / 5
+    return {
+        **{"worker": worker, "firm": firm, "year": year + 2001},
+        **{"y": w + x1 / 2 - x2 / 5 + effect + error, "count": random.poisson(np.exp(1 + index))},
+        **{"w": w, "x1": x1, "x2": x2, "z1": z1, "z2": z2},
+    }
+
+
+def births(random: Generator, rows: int) -> Columns:
+    """Schooling moves with the quarter of birth, differently in each of 10 years and 51 states."""
+    qob, yob, state = random.integers([[4], [10], [51]], size=(3, rows))
+    by_year, by_state = (random.normal(0, 0.15, (4, levels)) for levels in (10, 51))
+    ability, own, error = noise(random, 3, rows)
+    educ = np.rint(12 + by_year[qob, yob] + by_state[qob, state] + state / 50 + ability + 2 * own)
+    lwage = 5 + 0.08 * educ + yob / 100 + ability / 5 + error / 2
+    return {"lwage": lwage, "educ": educ, "qob": qob + 1, "yob": yob + 1930, "state": state + 1}
+
+
+def trial(random: Generator, rows: int) -> Columns:
+    """Half of 40 clusters are treated. `level` is a factor of 1,500 levels."""
+    cluster, level = random.integers([[40], [1500]], size=(2, rows))
+    *controls, error = noise(random, 5, rows)
+    y = cluster % 2 / 10 + sum(controls) + random.normal(0, 0.3, 40)[cluster] + error
+    columns = {"y": y, "treated": cluster % 2, "cluster": cluster, "level": level}
+    return columns | {f"x{number}": values for number, values in enumerate(controls, 1)}
+
+
+def firms(random: Generator, rows: int) -> Columns:
+    return {"firm": random.permutation(rows), "size": random.normal(size=rows)}
+
+
+def staff(random: Generator, rows: int, is_prepared: bool = False) -> Columns:
+    """Ten rows for each of `firms`. The prepared file has its columns and three group means."""
+    table, firm = firms(random, rows // 10), random.integers(rows // 10, size=rows)
+    size = six_digits(table["size"])[np.argsort(table["firm"])][firm]
+    *controls, error = map(six_digits, noise(random, 4, rows))
+    columns = {"firm": firm, "y": sum(controls) + size + error}
+    columns |= {f"x{number}": values for number, values in enumerate(controls, 1)}
+    means = {
+        f"m{number}": (np.bincount(firm, values) / np.bincount(firm).clip(1))[firm]
+        for number, values in enumerate(controls, 1)
+    }
+    return columns | {"size": size} | means if is_prepared else columns
+
+
+def places(random: Generator, rows: int) -> Columns:
+    """Points near the equator, so dense that about 100 lie within 50 km of each."""
+    degrees = np.sqrt(rows * np.pi * 50**2 / 100) / 111.2
+    longitude, latitude = random.uniform(-degrees / 2, degrees / 2, (2, rows))
+    return regression(random, rows) | {"lat": latitude, "lon": longitude}
+
+
+def portfolios(random: Generator, months: int) -> Columns:
+    """100 assets that 5 factors price."""
+    factors = 0.005 + 0.04 * noise(random, 5, months)
+    returns = random.normal(0.5, 0.5, (100, 5)) @ factors + 0.02 * noise(random, 100, months)
+    named = {f"f{number}": values for number, values in enumerate(factors, 1)}
+    return named | {f"p{number}": values for number, values in enumerate(returns, 1)}
+
+
+def dated(random: Generator, rows: int) -> Columns:
+    return regression(random, rows) | {"t": np.arange(rows)}
+
+
 KINDS: dict[str, Callable[[Generator, int], Columns]] = {
     "regression": regression,
     "clustered": partial(regression, clusters=100_000),
@@ -63,6 +138,16 @@ KINDS: dict[str, Callable[[Generator, int], Columns]] = {
     "panel": panel,
     "long_panel": partial(panel, periods=40),
     "assets": assets,
+    "careers": careers,
+    "linked": partial(careers, firm_size=20, reach=None),
+    "births": births,
+    "trial": trial,
+    "firms": firms,
+    "staff": staff,
+    "prepared_staff": partial(staff, is_prepared=True),
+    "places": places,
+    "portfolios": portfolios,
+    "dated": dated,
 }
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 HERE = Path(__file__).resolve().parent
+LONG_ROUND_S = 15
 Command = Sequence[str | Path]
 # Without cached bytecode, imports take several times as long for every tool.
 ENVIRONMENT = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
@@ -32,8 +33,8 @@ def data_file(folder: Path, kind: str, size: int) -> Path:
     return path
 
 
-def gmm(*arguments: str | Path) -> Command:
-    return [Path(sys.executable).with_name("gmm"), "estimate", *arguments]
+def gmm(*arguments: str | Path, verb: str = "estimate") -> Command:
+    return [sys.executable, "-m", "gmm_cli", verb, *arguments]
 
 
 def run(command: Command, folder: Path) -> Cost:
@@ -46,20 +47,29 @@ def run(command: Command, folder: Path) -> Cost:
         seconds, process.returncode = time.perf_counter() - started, status
         output.seek(0)
         errors.seek(0)
-        if status:
+        # `gmm explain` exits with 1 when nothing matches.
+        if status and not ("explain" in command and os.waitstatus_to_exitcode(status) == 1):
             sys.exit(f"{' '.join(map(str, command[:6]))} failed:\n{errors.read()[-2000:]}")
         unit = 2**20 if sys.platform == "darwin" else 2**10
         return Cost(seconds, usage.ru_maxrss / unit, output.read())
 
 
 def side_by_side(commands: Sequence[Command], folder: Path, repeats: int) -> list[Cost]:
-    """Medians, after a round to warm up. The commands take turns, and so share the noise."""
-    rounds = [[run(command, folder) for command in commands] for _ in range(1 + repeats)]
+    """Medians. The commands take turns, and so share the noise.
+
+    A first round warms the caches up. It counts only if it is so long that they do not matter.
+    """
+    rounds = [[run(command, folder) for command in commands]]
+    if sum(cost.seconds for cost in rounds[0]) > LONG_ROUND_S:
+        repeats = min(repeats, 3)
+    else:
+        rounds.clear()
+    rounds += [[run(c, folder) for c in commands] for _ in range(repeats - len(rounds))]
     return [
         Cost(
             statistics.median(c.seconds for c in own), max(c.mebibytes for c in own), own[-1].output
         )
-        for own in zip(*rounds[1:], strict=True)
+        for own in zip(*rounds, strict=True)
     ]
 
 

@@ -1,4 +1,4 @@
-"""Fit one workload with a Python peer, and print its estimates: python peers.py FIT FILE."""
+"""Fit one workload with a Python peer, and print its estimates: python python.py FIT FILE."""
 
 import sys
 
@@ -66,6 +66,16 @@ def statsmodels_euler(frame: pd.DataFrame) -> np.ndarray:
     model = Pricing(growth[:, 0], returns, instruments, k_moms=8, k_params=2)
     fit = model.fit(np.ones(2), maxiter=2, **UNCENTRED)
     return np.array([fit.params, fit.bse])
+
+
+def pyfixest_wild(frame: pd.DataFrame) -> np.ndarray:
+    import pyfixest
+
+    plain = pyfixest.ssc(k_adj=False, G_adj=False)
+    formula = "y ~ treated + x1 + x2 + x3 + x4"
+    fit = pyfixest.feols(formula, frame, vcov={"CRV1": "cluster"}, ssc=plain)
+    fit.wildboottest(9999, param="treated", seed=1)
+    return np.array([fit.coef(), fit.se()])
 
 
 if __name__ == "__main__":
