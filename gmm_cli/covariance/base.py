@@ -3,17 +3,21 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.linalg import nonzero, symmetric
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
 Series = Callable[[Contributions], Array]
-"""Some values for each unit of a chunk, shaped (series, units)."""
+"""Some values for each unit of a chunk, shaped (series, units), weights included."""
+# Central differences step by these shares of a parameter's natural scale. A linear model's S is
+# quadratic, so a long step has no error but rounding.
+_LINEAR_STEP, _NONLINEAR_STEP = 1e-3, 1e-5
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,11 @@ class MomentCovariance(ABC):
     def describe(self, model: MomentModel) -> str:
         """In words, for the table."""
 
+    @property
+    def own_words(self) -> str:
+        """Completes 'Standard errors ...' for a template's own S, which its type's words miss."""
+        return ""
+
     def tuned(self, model: MomentModel, theta: Array) -> "MomentCovariance":
         """With any automatic choice made at theta, and held from then on."""
         return self
@@ -42,9 +51,54 @@ class MomentCovariance(ABC):
     def chosen_bandwidth(self) -> float | None:
         return None
 
+    @property
+    def independent_blocks(self) -> Literal["units", "clusters"] | None:
+        """What is independent, for estimators that work on such blocks and not on S."""
+        return "units" if self.is_homoskedastic else None
+
+    @property
+    def cosine_terms(self) -> int | None:
+        """The ν of an S that stays as noisy as a mean of ν squares, however long the sample."""
+        return None
+
+    @property
+    def loses_levels(self) -> bool:
+        """Whether S makes up for the degrees of freedom that absorbed effects take."""
+        return self.is_homoskedastic
+
+    def level_factor(self, model: MomentModel) -> float:
+        """n/(n − a) for a absorbed levels, where S includes it (Stock and Watson 2008)."""
+        n = model.counts.units
+        return n / (n - model.counts.absorbed) if self.loses_levels else 1.0
+
+    def cluster_count(self, model: MomentModel) -> int | None:
+        """The C of small-sample factors; None where they count observations."""
+        return None if self.is_homoskedastic else model.counts.clusters
+
+    def small_sample(self, model: MomentModel, k: int) -> tuple[float, int]:
+        """For k coefficients: the factor on their variance, and the degrees of freedom of t.
+
+        That is n/(n − a − k) with `level_factor`, or C/(C − 1) · (n − 1)/(n − k) with C clusters
+        (Cameron and Miller 2015). There k gains the absorbed levels that are not nested in the
+        clusters, or else one for the constant that they replace.
+        """
+        counts, clusters = model.counts, self.cluster_count(model)
+        n, levels = counts.observations, counts.absorbed
+        if clusters:
+            levels = counts.absorbed_outside_clusters
+        if (residual_df := n - k - levels) < 1 or clusters == 1:
+            raise EstimationError(
+                f"{n} observations leave no degrees of freedom for {k + levels} parameters.",
+                "Use more data or fewer parameters.",
+                ("covariance", "small_sample"),
+            )
+        if clusters:
+            return clusters / (clusters - 1) * (n - 1) / residual_df, clusters - 1
+        return n / residual_df / self.level_factor(model), residual_df
+
     def derivative(self, model: MomentModel, theta: Array, direction: Array) -> Array:
         """(L, k): each ∂S/∂θ_j times `direction`. By central differences, exact if linear."""
-        sizes = natural_scale(model, theta) * (1e-3 if model.is_linear else 1e-5)
+        sizes = natural_scale(model, theta) * (_LINEAR_STEP if model.is_linear else _NONLINEAR_STEP)
         columns = [
             (self.matrix(model, theta + step) - self.matrix(model, theta - step)) @ direction
             for step in np.diag(sizes)
@@ -69,13 +123,16 @@ class SumOfProducts(MomentCovariance):
     ) -> Array:
         """The covariance of any series over the model's units, as S is that of the moments."""
         centred = self.centred(model, theta, series)
-        return self.total(model, theta, centred, split) / model.counts.units
+        return self.total(model, theta, centred, split) / self.divisor(model)
+
+    def divisor(self, model: MomentModel) -> float:
+        return model.counts.units / self.level_factor(model)
 
     def centred(self, model: MomentModel, theta: Array, series: Series) -> Series:
         if not self.center:
             return series
         mean = model.fold(theta, lambda units: series(units).sum(axis=1)) / model.counts.units
-        return lambda units: series(units) - mean[:, None]
+        return lambda units: series(units) - units.labels.for_all_copies(mean[:, None])
 
     def matrix(self, model: MomentModel, theta: Array) -> Array:
         return symmetric(self.cross(model, theta, Contributions.values))

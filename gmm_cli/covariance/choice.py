@@ -1,58 +1,38 @@
 """From the `covariance` section to an estimate of S."""
 
-from gmm_cli.core.errors import EstimationError, SpecError
+from collections.abc import Callable
+from functools import partial
+
+from gmm_cli.core.errors import SpecError
 from gmm_cli.core.notes import Notes
 from gmm_cli.covariance.base import MomentCovariance
-from gmm_cli.covariance.cluster import Clustered
-from gmm_cli.covariance.iid import Iid
-from gmm_cli.covariance.robust import Robust
 from gmm_cli.covariance.section import CovarianceSpec
+from gmm_cli.data.sample.labelling import Labelling
+from gmm_cli.data.sample.scope import Scope
+from gmm_cli.data.section import DataSpec
 from gmm_cli.models.model import MomentModel
 
-_FEW_CLUSTERS = 20
+
+def labelling_for(data: DataSpec, spec: CovarianceSpec) -> Callable[[Scope], Labelling]:
+    """What the rows must be labelled with."""
+    ways = spec.ways(data.time)
+    return partial(Labelling.read, spec=data, cluster=ways, coordinates=spec.coordinates)
 
 
 def choose_covariance(spec: CovarianceSpec, model: MomentModel, notes: Notes) -> MomentCovariance:
-    if spec.type == "iid":
-        if model.has_raw_moments:
-            raise SpecError(
-                "'iid' needs every moment to be a residual times an instrument; these are raw.",
-                "Use 'robust', which assumes no more than independent rows.",
-                ("covariance", "type"),
-            )
-        return Iid(spec.center)
-    if spec.type == "cluster":
-        _check_cluster_count(model.counts.clusters or 0, notes)
-        return Clustered(spec.center, tuple(spec.cluster))
-    if spec.prewhiten or spec.kernel == "quadratic_spectral":
-        model.chunks.gather("Prewhitening" if spec.prewhiten else "A kernel that uses every lag")
-    return _hac(spec) if spec.type == "hac" else Robust(spec.center)
-
-
-def _check_cluster_count(count: int, notes: Notes) -> None:
-    if count < 2:
-        raise EstimationError(
-            "The sample lies in one cluster, so its variance cannot be estimated.",
-            "Cluster by a finer column.",
-            ("covariance", "cluster"),
+    kind = spec.kind
+    if not kind.on_partitions:
+        model.chunks.gather(f"The covariance '{kind.name}'")
+    if not kind.takes_frequencies and has_copies(model):
+        raise SpecError(
+            f"'{kind.name}' follows each row through time, and a row with a frequency weight "
+            "stands for several in one period.",
+            "Use analytic or sampling weights, or cluster.",
+            ("covariance", "type"),
         )
-    if count < _FEW_CLUSTERS:
-        notes.warn(
-            "few_clusters",
-            f"With {count} clusters, clustered standard errors tend to be too small. "
-            "Consider covariance.small_sample, or a wild cluster bootstrap.",
-        )
+    return kind.build(spec, model, notes)
 
 
-def _hac(spec: CovarianceSpec) -> MomentCovariance:
-    from gmm_cli.covariance.hac import Hac, PrewhitenedHac, Rechosen
-
-    kernel = spec.kernel or "bartlett"
-    if spec.lags is not None:
-        hac = Hac(spec.center, kernel, float(spec.lags + (kernel != "truncated")))
-    elif isinstance(spec.bandwidth, float):
-        hac = Hac(spec.center, kernel, spec.bandwidth)
-    else:
-        hac = Hac(spec.center, kernel, rule=spec.bandwidth or "auto")
-    whole = PrewhitenedHac(spec.center, hac) if spec.prewhiten else hac
-    return Rechosen(spec.center, whole, whole) if spec.bandwidth == "r_gmm" else whole
+def has_copies(model: MomentModel) -> bool:
+    """Whether the units have frequency weights."""
+    return model.chunks.fold(lambda chunk: chunk.labels.copies is not None, max)

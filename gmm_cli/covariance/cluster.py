@@ -1,14 +1,27 @@
-"""Units that are correlated within clusters, one-way or two-way."""
+"""Units that are correlated within clusters, in one way or several."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import combinations
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
+from gmm_cli.core.errors import EstimationError
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.sparse import SparseRows
 from gmm_cli.covariance.base import Series, SumOfProducts, product
+from gmm_cli.covariance.types.cluster import clustered_by
+from gmm_cli.data.sample.labels import Labels
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
+
+if TYPE_CHECKING:
+    from gmm_cli.covariance.section import CovarianceSpec
+
+_FEW_CLUSTERS = 20
+_CODE_LIMIT = 2**63
 
 Sums = tuple[Ints, Array]
 """Cluster codes, and a column of values for each."""
@@ -40,29 +53,96 @@ def _merge(left: list[Sums], right: list[Sums]) -> list[Sums]:
     return [_summed(pieces)] if later > 2 * len(pieces[0][0]) else pieces
 
 
-def sums_by_way(model: MomentModel, theta: Array, series: Series) -> list[Sums]:
-    """For each way of clustering, and then for the intersection of two."""
+def _sparse_sums(units: Contributions, codes: Ints) -> Sums:
+    """Of the moments, without writing out their dummies."""
+    distinct, index = np.unique(codes, return_inverse=True)
+    return distinct, units.by_group(index, len(distinct))
+
+
+def sums_by(
+    model: MomentModel, theta: Array, series: Series, codes: Callable[[Labels], Sequence[Ints]]
+) -> list[Sums]:
+    """The series summed within groups, for each of several groupings, in one pass."""
 
     def step(units: Contributions) -> list[list[Sums]]:
-        assert units.labels.clusters is not None
-        ways, values = list(units.labels.clusters.astype(np.int64)), series(units)
-        if len(ways) == 2:
-            ways.append(ways[0] << 31 | ways[1])
-        return [[(codes, values)] for codes in ways]
+        if series is Contributions.values and isinstance(units.chunk.stored, SparseRows):
+            return [[_sparse_sums(units, own)] for own in codes(units.labels)]
+        values = series(units)
+        return [[(own, values)] for own in codes(units.labels)]
 
     ways = model.fold(theta, step, lambda left, right: list(map(_merge, left, right)))
     return list(map(_summed, ways))
 
 
+def way_codes(labels: Labels) -> list[Ints]:
+    assert labels.clusters is not None
+    return list(labels.clusters.astype(np.int64))
+
+
+def _crossing(model: MomentModel, ways: Sequence[int]) -> Callable[[Labels], Ints]:
+    """A function that gives each row one code for its clusters in all of the `ways`."""
+    if len(ways) == 1:
+        return lambda labels: way_codes(labels)[ways[0]]
+    earlier = _crossing(model, ways[:-1])
+    sizes = 1 + model.chunks.fold(
+        lambda c: np.array([earlier(c.labels).max(), way_codes(c.labels)[ways[-1]].max()]),
+        lambda left, right: np.maximum(left, right),
+    )
+    if int(sizes[0]) * int(sizes[1]) < _CODE_LIMIT:
+        return lambda labels: earlier(labels) * sizes[1] + way_codes(labels)[ways[-1]]
+    present = model.chunks.fold(lambda chunk: np.unique(earlier(chunk.labels)), np.union1d)
+    return lambda labels: (
+        np.searchsorted(present, earlier(labels)) * sizes[1] + way_codes(labels)[ways[-1]]
+    )
+
+
 @dataclass(frozen=True)
 class Clustered(SumOfProducts):
+    """Σ_c g_c g_c' / n over the clusters' sums (Liang and Zeger 1986).
+
+    Several ways add and subtract their intersections (Cameron, Gelbach and Miller 2011).
+    """
+
     columns: Sequence[str] = ()
 
+    @property
+    def independent_blocks(self) -> Literal["clusters"] | None:
+        return "clusters" if len(self.columns) == 1 else None
+
     def describe(self, model: MomentModel) -> str:
-        count = f"{model.counts.clusters:,} clusters"
-        count += " in the smaller way" if len(self.columns) == 2 else ""
-        return f"clustered by {' and '.join(self.columns)} ({count})"
+        way = ("", " in the smaller way", " in the smallest way")[min(len(self.columns) - 1, 2)]
+        return f"{clustered_by(self.columns)} ({model.counts.clusters:,} clusters{way})"
 
     def total(self, model: MomentModel, theta: Array, series: Series, split: int | None) -> Array:
-        totals = [product(sums, split) for _, sums in sums_by_way(model, theta, series)]
-        return totals[0] if len(totals) == 1 else totals[0] + totals[1] - totals[2]
+        ways, totals = range(len(self.columns)), []
+        for size in range(1, len(ways) + 1):
+            sums = _sums_of_crossings(model, theta, series, list(combinations(ways, size)))
+            totals += [(-1) ** (size + 1) * product(values, split) for _, values in sums]
+        return np.sum(totals, axis=0)
+
+
+def _sums_of_crossings(
+    model: MomentModel, theta: Array, series: Series, sets: Sequence[Sequence[int]]
+) -> list[Sums]:
+    crossings = [_crossing(model, ways) for ways in sets]
+    return sums_by(model, theta, series, lambda labels: [codes(labels) for codes in crossings])
+
+
+def check_cluster_count(count: int, notes: Notes) -> None:
+    if count < 2:
+        raise EstimationError(
+            "The sample lies in one cluster, so its variance cannot be estimated.",
+            "Cluster by a finer column.",
+            ("covariance", "cluster"),
+        )
+    if count < _FEW_CLUSTERS:
+        notes.warn(
+            "few_clusters",
+            f"With {count} clusters, clustered standard errors tend to be too small. "
+            "Consider covariance.small_sample, or a wild cluster bootstrap.",
+        )
+
+
+def build(spec: "CovarianceSpec", model: MomentModel, notes: Notes) -> Clustered:
+    check_cluster_count(model.counts.clusters or 0, notes)
+    return Clustered(spec.center, tuple(spec.cluster))

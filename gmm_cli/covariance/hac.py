@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.linalg import symmetric
+from gmm_cli.core.notes import Notes
 from gmm_cli.covariance.bandwidth import BandwidthRule, prewhiten
 from gmm_cli.covariance.base import MomentCovariance, Series, SumOfProducts
 from gmm_cli.covariance.kernels import KERNELS
@@ -18,6 +19,9 @@ from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.data.sample.labels import Labels
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
+
+if TYPE_CHECKING:
+    from gmm_cli.covariance.section import CovarianceSpec
 
 # Kernels that reach no further are summed chunk by chunk; longer ones see the whole series.
 _CHUNKED_REACH = 128
@@ -49,6 +53,10 @@ class Hac(SumOfProducts):
     @property
     def chosen_bandwidth(self) -> float | None:
         return self.bandwidth
+
+    @property
+    def loses_levels(self) -> bool:
+        return True
 
     def describe(self, model: MomentModel) -> str:
         rule = f" by the {_RULE_NAMES[self.rule]} rule" if self.rule else ""
@@ -116,6 +124,10 @@ class PrewhitenedHac(MomentCovariance):
     def chosen_bandwidth(self) -> float | None:
         return self.hac.bandwidth
 
+    @property
+    def loses_levels(self) -> bool:
+        return self.hac.loses_levels
+
     def describe(self, model: MomentModel) -> str:
         return f"{self.hac.describe(model)}, prewhitened by a VAR(1)"
 
@@ -125,7 +137,7 @@ class PrewhitenedHac(MomentCovariance):
     def matrix(self, model: MomentModel, theta: Array) -> Array:
         hac = replace(self.hac, center=self.center)
         residuals, recolour = hac.prewhitened(model, theta)
-        return symmetric(recolour @ hac.smooth(residuals) @ recolour.T) / model.counts.units
+        return symmetric(recolour @ hac.smooth(residuals) @ recolour.T) / hac.divisor(model)
 
 
 @dataclass(frozen=True)
@@ -144,6 +156,10 @@ class Rechosen(MomentCovariance):
     def chosen_bandwidth(self) -> float | None:
         return self.first.chosen_bandwidth
 
+    @property
+    def loses_levels(self) -> bool:
+        return self.first.loses_levels
+
     def describe(self, model: MomentModel) -> str:
         return f"{self.first.describe(model)}, and chosen again at each later step"
 
@@ -152,6 +168,25 @@ class Rechosen(MomentCovariance):
 
     def matrix(self, model: MomentModel, theta: Array) -> Array:
         return self.untuned.tuned(model, theta).matrix(model, theta)
+
+
+def build(spec: "CovarianceSpec", model: MomentModel, notes: Notes) -> MomentCovariance:
+    if spec.prewhiten or not KERNELS[spec.kernel or "bartlett"].is_finite:
+        model.chunks.gather("Prewhitening" if spec.prewhiten else "A kernel that uses every lag")
+    return configured(Hac(), spec)
+
+
+def configured(blank: Hac, spec: "CovarianceSpec") -> MomentCovariance:
+    """With the spec's kernel, bandwidth and prewhitening."""
+    hac = replace(blank, center=spec.center, kernel=spec.kernel or "bartlett")
+    if spec.lags is not None:
+        hac = replace(hac, bandwidth=KERNELS[hac.kernel].bandwidth_for(spec.lags))
+    elif isinstance(spec.bandwidth, float):
+        hac = replace(hac, bandwidth=spec.bandwidth)
+    else:
+        hac = replace(hac, rule=spec.bandwidth or "auto")
+    whole = PrewhitenedHac(spec.center, hac) if spec.prewhiten else hac
+    return Rechosen(spec.center, whole, whole) if spec.bandwidth == "r_gmm" else whole
 
 
 def _whole_series(model: MomentModel, theta: Array, series: Series, purpose: str) -> Chunk:

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import SpecError
+from gmm_cli.core.notes import Notes
 from gmm_cli.covariance.base import MomentCovariance
-from gmm_cli.models.contributions import Contributions
+from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.models.model import MomentModel
 
 
 @dataclass(frozen=True)
 class Iid(MomentCovariance):
-    """Σ ⊗ Z'Z/n, block by block. Sampling weights enter Z, as they multiply g_i."""
+    """Σ ⊗ Z'Z/n, block by block, with Σ = u'u/(n − a) (Sargan 1958)."""
 
     is_homoskedastic = True
 
@@ -23,13 +25,23 @@ class Iid(MomentCovariance):
         n = model.counts.units
         products = model.fold(theta, lambda u: u.weighted(u.residuals) @ u.residuals.T)
         sigma = products / (n - model.counts.absorbed)
-
-        def gram(units: Contributions) -> Array:
-            weights = units.labels.weights
-            return units.instruments.gram(sigma, None if weights is None else weights**2)
-
-        matrix = model.fold(theta, gram) / n
+        matrix = model.fold(theta, lambda u: u.instruments.gram(sigma, u.labels.iid_weights)) / n
         if self.center:
             mean = model.mean(theta)[0]
             matrix -= np.outer(mean, mean)
         return matrix
+
+
+def require_residuals(model: MomentModel, key: str, option: str, instead: str) -> None:
+    if model.has_raw_moments:
+        raise SpecError(
+            f"'{option}' needs every moment to be a residual times an instrument; these are raw.",
+            instead,
+            ("covariance", key),
+        )
+
+
+def build(spec: CovarianceSpec, model: MomentModel, notes: Notes) -> Iid:
+    instead = "Use 'robust', which assumes no more than independent rows."
+    require_residuals(model, "type", "iid", instead)
+    return Iid(spec.center)

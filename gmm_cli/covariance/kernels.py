@@ -25,6 +25,10 @@ class Kernel:
     band: float | None = None
     """The highest frequency in `shape`, if it has one."""
 
+    def bandwidth_for(self, lags: int) -> float:
+        """The least whole bandwidth that gives so many lags a weight."""
+        return float(lags + (self.shape(np.ones(1))[0] < 1))
+
     def weights(self, lags: Array, bandwidth: float) -> Array:
         if bandwidth == 0:
             return (lags == 0).astype(float)

@@ -1,30 +1,62 @@
 """The `covariance` section."""
 
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from gmm_cli.core.errors import Key, SpecError, listed
 from gmm_cli.core.sections import Option, Section, Terms, Text
+from gmm_cli.covariance.forms import FORMS
+from gmm_cli.covariance.kernels import KERNELS
+from gmm_cli.covariance.record import CovarianceType
+from gmm_cli.covariance.types import COVARIANCES
 
-KernelName = Literal["bartlett", "parzen", "quadratic_spectral", "truncated", "tukey_hanning"]
+if TYPE_CHECKING:
+    TypeName = KernelName = Form = str
+else:
+    TypeName, KernelName, Form = (Literal[tuple(t)] for t in (COVARIANCES, KERNELS, FORMS))
 BandwidthRule = Literal["auto", "andrews", "newey_west", "r_gmm"]
-Form = Literal["sandwich", "efficient", "updated", "windmeijer", "misspecification"]
-_HAC_KEYS = ("kernel", "bandwidth", "lags", "prewhiten")
+_TYPES_KEYS = tuple(dict.fromkeys(key for kind in COVARIANCES.values() for key in kind.keys))
+_BANDWIDTH_KEYS = ("lags", "bandwidth")
 
 
 def _is_given(value: Any) -> bool:
-    return value is not None and value is not False
+    return value is not None and value is not False and value != []
+
+
+def _implied_type(given: Collection[str]) -> str | None:
+    implied = (t.name for t in COVARIANCES.values() if any(key in given for key in t.implied_by))
+    return next(implied, None)
+
+
+def stale_covariance_keys(given: Collection[str], name: Any) -> list[str]:
+    """Inherited keys that the newly `given` ones leave no meaning. `name` is the merged type."""
+    stale = list(_BANDWIDTH_KEYS) if any(key in given for key in _BANDWIDTH_KEYS) else []
+    taken = COVARIANCES[name].keys if isinstance(name, str) and name in COVARIANCES else ()
+    if "type" not in given:
+        implied = _implied_type([key for key in given if key not in taken])
+        if implied is None:
+            return stale
+        taken = COVARIANCES[implied].keys
+        stale.append("type")
+    else:
+        # Under a new type an inherited cluster would change the estimator unseen.
+        stale += [key for key in ("cluster",) if name != _implied_type([key])]
+    return stale + [key for key in _TYPES_KEYS if key not in taken]
 
 
 class CovarianceSpec(Section):
     """S, which serves both the weight and the standard errors. A bare name is the type."""
 
-    type: Option[Literal["iid", "robust", "cluster", "hac"]] = "robust"
-    cluster: Terms = Field([], max_length=2, description="One or two columns.")
-    kernel: Option[KernelName] | None = None
-    bandwidth: Annotated[float, Field(gt=0, le=1e9)] | Option[BandwidthRule] | None = None
+    type: Option[TypeName] = Field("robust", description="The dependence that S allows.")
+    cluster: Terms = Field([], max_length=4, description="Up to four ways, each a column or a#b.")
+    kernel: Option[KernelName] | None = Field(None, description="How distant pairs are weighted.")
+    bandwidth: Annotated[float, Field(gt=0, le=1e9)] | Option[BandwidthRule] | None = Field(
+        None, description="The kernel's width in periods, or a rule that chooses it."
+    )
     lags: int | None = Field(None, ge=0, le=10**9, description="In place of a bandwidth.")
-    prewhiten: bool = False
+    prewhiten: bool = Field(False, description="Filters the moments by a VAR(1) first.")
     center: bool = Field(False, description="Subtracts the moments' mean first.")
     small_sample: bool = Field(False, description="Degrees-of-freedom factor and t tests.")
     form: Option[Form] | None = Field(None, description="The formula of the standard errors.")
@@ -32,41 +64,53 @@ class CovarianceSpec(Section):
         None, description="Imposed on S: diagonal, or its diagonal or rows as expressions."
     )
 
+    @property
+    def kind(self) -> CovarianceType:
+        return COVARIANCES[self.type]
+
+    def ways(self, time: str | None) -> list[str]:
+        """The columns whose codes label each row: the clusters, and perhaps `data.time`."""
+        if not self.kind.groups_periods:
+            return self.cluster
+        if time is None:
+            cause = f"'{self.type}' sums the rows of each period, and no column gives the period."
+            raise SpecError(cause, "Add data.time and data.entity.", ("covariance", "type"))
+        return [*self.cluster, time]
+
+    @property
+    def coordinates(self) -> dict[Key, str]:
+        """The numbers that label each row, by their place in the spec."""
+        return {}
+
     @model_validator(mode="before")
     @classmethod
     def _imply_type(cls, value: Any) -> Any:
         keys = {"type": value} if isinstance(value, str) else value
         if not isinstance(keys, dict) or "type" in keys:
             return keys
-        if keys.get("cluster"):
-            return {**keys, "type": "cluster"}
-        if any(_is_given(keys.get(key)) for key in _HAC_KEYS):
-            return {**keys, "type": "hac"}
-        return keys
+        implied = _implied_type([key for key in keys if _is_given(keys[key])])
+        return {**keys, "type": implied} if implied else keys
 
     @model_validator(mode="after")
     def _keys_fit_the_type(self) -> Self:
-        if self.type == "cluster" and not self.cluster:
-            raise ValueError("The type 'cluster' needs a column. Add 'cluster: COLUMN'.")
-        stray = ["cluster"] if self.cluster and self.type != "cluster" else []
-        if self.type != "hac":
-            stray += [key for key in _HAC_KEYS if _is_given(getattr(self, key))]
-        if stray:
-            raise ValueError(f"'{stray[0]}' does not go with the type '{self.type}'. Remove one.")
-        if isinstance(self.structure, list) and (self.type != "robust" or self.center):
-            raise ValueError("An S that is given is not estimated. Remove the type and 'center'.")
-        if self.lags is not None and self.bandwidth is not None:
-            raise ValueError("'lags' and 'bandwidth' both set the bandwidth. Keep one.")
-        if self.bandwidth == "newey_west" and self.kernel in ("truncated", "tukey_hanning"):
+        given = [key for key in _TYPES_KEYS if _is_given(getattr(self, key))]
+        if lacking := [key for key in self.kind.required if key not in given]:
+            needs = self.kind.required[lacking[0]]
+            raise ValueError(f"The type '{self.type}' needs {needs}. Add {listed(lacking)}.")
+        if stray := [key for key in given if key not in self.kind.keys]:
+            takers = [name for name, kind in COVARIANCES.items() if {*given} <= {*kind.keys}]
+            other = f", or use the type '{takers[0]}'" if takers else ""
             raise ValueError(
-                f"Newey and West give no rule for the {self.kernel} kernel. Use 'andrews'."
+                f"'{stray[0]}' does not go with the type '{self.type}'. Remove one{other}."
             )
+        is_estimated = self.kind.dependence or self.kind.is_homoskedastic or self.center
+        if isinstance(self.structure, list) and is_estimated:
+            raise ValueError("An S that is given is not estimated. Remove the type and 'center'.")
+        self.kind.check(self)
         return self
 
-    def with_defaults(self, form: Form) -> Self:
-        filled: dict[str, Any] = {"form": self.form or form}
-        if self.type == "hac":
-            filled["kernel"] = self.kernel or "bartlett"
-            if self.lags is None:
-                filled["bandwidth"] = self.bandwidth or "auto"
-        return self.model_copy(update=filled)
+    def with_defaults(self, form: str) -> Self:
+        filled = {key: getattr(self, key) or value for key, value in self.kind.defaults.items()}
+        if self.lags is not None:
+            filled.pop("bandwidth", None)
+        return self.model_copy(update={**filled, "form": self.form or form})

@@ -26,6 +26,17 @@ class Structured(MomentCovariance):
     def chosen_bandwidth(self) -> float | None:
         return self.free.chosen_bandwidth
 
+    @property
+    def cosine_terms(self) -> int | None:
+        return self.free.cosine_terms
+
+    @property
+    def loses_levels(self) -> bool:
+        return self.free.loses_levels and not self.given
+
+    def cluster_count(self, model: MomentModel) -> int | None:
+        return self.free.cluster_count(model)
+
     def tuned(self, model: MomentModel, theta: Array) -> "Structured":
         return replace(self, free=self.free.tuned(model, theta))
 

@@ -8,8 +8,7 @@ from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import SpecError
 from gmm_cli.core.parts import LocalParts, Parts
 from gmm_cli.covariance.base import Series
-from gmm_cli.covariance.cluster import Clustered, Sums, sums_by_way
-from gmm_cli.covariance.robust import Robust
+from gmm_cli.covariance.cluster import Sums, sums_by, way_codes
 from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.estimators.fit import Method
 from gmm_cli.models.contributions import Contributions
@@ -17,23 +16,21 @@ from gmm_cli.models.model import MomentModel
 
 
 def require_independent_blocks(method: Method) -> None:
-    covariance, scheme = method.covariance, method.weighting.scheme
-    is_one_way = isinstance(covariance, Clustered) and len(covariance.columns) < 2
-    if not (is_one_way or isinstance(covariance, Robust) or covariance.is_homoskedastic):
+    if method.covariance.independent_blocks is None:
         raise SpecError(
-            f"The scheme '{scheme}' needs independent rows or clusters, which HAC and two-way "
-            "clustering do not give.",
+            f"The scheme '{method.weighting.scheme}' needs independent rows or clusters, which "
+            "HAC and the like, and clustering in several ways, do not give.",
             "Cluster by one column, such as a block of periods, or use the scheme 'cue'.",
             ("covariance",),
         )
 
 
 def is_clustered(method: Method) -> bool:
-    return isinstance(method.covariance, Clustered)
+    return method.covariance.independent_blocks == "clusters"
 
 
 def by_cluster(model: MomentModel, theta: Array, series: Series) -> Sums:
-    return sums_by_way(model, theta, series)[0]
+    return sums_by(model, theta, series, way_codes)[0]
 
 
 def block_moments(model: MomentModel, theta: Array, clustered: bool) -> Parts[Array]:

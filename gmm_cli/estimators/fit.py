@@ -7,9 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.findings import Findings
+from gmm_cli.core.errors import EstimationError
+from gmm_cli.core.findings import Findings, estimate_row
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import Estimate as Row
 from gmm_cli.covariance.base import MomentCovariance
+from gmm_cli.estimators.freedom import Freedom
 from gmm_cli.estimators.search.section import OptimizerSpec
 from gmm_cli.estimators.section import WeightingSpec
 from gmm_cli.estimators.step import Step, solve
@@ -54,9 +57,13 @@ class Fit:
     model: MomentModel
     estimate: Estimate
     variance: Array
-    t_df: int | None
-    """The degrees of freedom of t statistics; None for the normal distribution."""
+    freedom: Freedom
     find_s: Callable[[], Array]
+
+    @property
+    def t_df(self) -> int | None:
+        """The least degrees of freedom of any parameter's t; None for the normal distribution."""
+        return self.freedom.t_df()
 
     @property
     def s(self) -> Array:
@@ -76,6 +83,21 @@ class Fit:
         variances = np.diag(self.variance)
         return np.sqrt(np.where(variances >= 0, variances, np.nan))
 
+    def errors_of(self, slopes: Array) -> Array:
+        """The standard error of each row of `slopes` times the estimates; NaN if it has none."""
+        if self.model.targets is not None:
+            return self.model.targets.errors(slopes @ self.estimate.last.influence)
+        variances = np.einsum("ij,ij->i", slopes @ self.variance, slopes)
+        return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+    def rows(self, level: float) -> dict[str, Row]:
+        """The table of the estimates, each with its own degrees of freedom."""
+        entries = enumerate(zip(self.model.names, self.theta, self.standard_errors, strict=True))
+        return {
+            name: estimate_row(value, error, level, self.freedom.parameter_df(j))
+            for j, (name, value, error) in entries
+        }
+
     @property
     def needs_further_step(self) -> bool:
         """Whether the last weight is no inverse of S, so that tests cannot use it."""
@@ -84,6 +106,8 @@ class Fit:
     @cached_property
     def efficient(self) -> Step:
         """The step behind every test: the last, or the one that would follow. It may raise."""
+        if self.model.targets is not None and not self.model.targets.has_correlations:
+            raise EstimationError("The targets' correlations are not given, so there is no test.")
         if not self.needs_further_step:
             return self.estimate.last
         method = self.method

@@ -1,22 +1,32 @@
 """The `weighting` section."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from gmm_cli.core.sections import Option, Section, as_option
+from gmm_cli.estimators.records import SCHEMES, Scheme
 
-Scheme = Literal[
-    "one_step", "two_step", "iterated", "cue", "liml", "fuller", "jackknife", "el", "et"
-]
-_OTHER_NAMES = {"2sls": "one_step", "onestep": "one_step", "twostep": "two_step"}
-_REWEIGHTED = ("two_step", "iterated", "cue")
-_STEPPED = ("one_step", *_REWEIGHTED)
+if TYPE_CHECKING:
+    SchemeName = str
+else:
+    SchemeName = Literal[tuple(SCHEMES)]
+_OTHER_NAMES = {alias: name for name, scheme in SCHEMES.items() for alias in scheme.aliases}
+_SCHEMES_KEYS = tuple(dict.fromkeys(key for scheme in SCHEMES.values() for key in scheme.keys))
+# Keys that only steer one scheme. Dropping another that a new scheme lacks would hide a choice.
+_STEERING_KEYS = ("tolerance", "max_iterations", "alpha")
 
 
 def _scheme_name(value: Any) -> Any:
     name = as_option(value)
     return _OTHER_NAMES.get(name, name) if isinstance(name, str) else name
+
+
+def stale_weighting_keys(scheme: Any) -> list[str]:
+    """Inherited keys that a newly given `scheme` leaves no meaning."""
+    name = _scheme_name(scheme)
+    taken = SCHEMES[name].keys if isinstance(name, str) and name in SCHEMES else ()
+    return [key for key in _STEERING_KEYS if key not in taken]
 
 
 class WeightFile(Section):
@@ -26,7 +36,9 @@ class WeightFile(Section):
 class WeightingSpec(Section):
     """How the moments are weighted. A bare name is the scheme."""
 
-    scheme: Annotated[Scheme, BeforeValidator(_scheme_name)] = "two_step"
+    scheme: Annotated[SchemeName, BeforeValidator(_scheme_name)] = Field(
+        "two_step", description="The estimator."
+    )
     initial: (
         Option[Literal["instruments", "identity", "hansen_jagannathan", "stages"]]
         | WeightFile
@@ -36,7 +48,7 @@ class WeightingSpec(Section):
     tolerance: float = Field(
         1e-9, gt=0, lt=1, description="'iterated' stops at this change, in standard errors."
     )
-    max_iterations: int = Field(1000, ge=2, le=100_000)
+    max_iterations: int = Field(1000, ge=2, le=100_000, description="For 'iterated'.")
     singular: Option[Literal["error", "pseudo_inverse", "shrink"]] = Field(
         "error", description="What to do when S cannot be inverted."
     )
@@ -49,9 +61,12 @@ class WeightingSpec(Section):
     )
 
     @property
+    def kind(self) -> Scheme:
+        return SCHEMES[self.scheme]
+
+    @property
     def is_stepped(self) -> bool:
-        """Whether the scheme minimises GMM's weighted objective, from a first weight on."""
-        return self.scheme in _STEPPED
+        return self.kind.is_stepped
 
     @model_validator(mode="before")
     @classmethod
@@ -60,20 +75,14 @@ class WeightingSpec(Section):
 
     @model_validator(mode="after")
     def _options_fit_the_scheme(self) -> Self:
-        schemes = {
-            "diagonal": _REWEIGHTED,
-            "tolerance": ("iterated",),
-            "max_iterations": ("iterated",),
-            "singular": _STEPPED,
-            "alpha": ("fuller",),
-            "many_instruments": ("liml", "fuller"),
-            "variant": ("jackknife",),
-        }
-        for key, allowed in schemes.items():
-            changed = getattr(self, key) != type(self).model_fields[key].default
-            if changed and self.scheme not in allowed:
+        for key in _SCHEMES_KEYS:
+            is_changed = getattr(self, key) != type(self).model_fields[key].default
+            if is_changed and key not in self.kind.keys:
+                takers = [name for name, scheme in SCHEMES.items() if key in scheme.keys]
                 raise ValueError(
                     f"'{key}' has no effect on the scheme '{self.scheme}'. "
-                    f"Remove it, or use {' or '.join(allowed)}."
+                    f"Remove it, or use {' or '.join(takers)}."
                 )
+            if key in self.kind.required and not is_changed:
+                raise ValueError(f"The scheme '{self.scheme}' needs a value. Add '{key}'.")
         return self

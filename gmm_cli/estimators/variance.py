@@ -7,33 +7,61 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.linalg import symmetric
+from gmm_cli.covariance.forms import FORMS, SANDWICH
 from gmm_cli.estimators.fit import Estimate, Method
+from gmm_cli.estimators.freedom import Freedom
+from gmm_cli.estimators.records import SCHEMES
 from gmm_cli.estimators.step import Step
 from gmm_cli.estimators.stepped import is_settled
 from gmm_cli.estimators.weights import efficient_weight
 from gmm_cli.models.model import MomentModel
 
-_EFFICIENT_FORMS = ("efficient", "updated", "windmeijer")
+FindS = Callable[[], Array]
+"""Gives S at the final estimate, which some forms do without."""
+_KEY = ("covariance", "form")
 
 
 def check_form(model: MomentModel, method: Method) -> None:
-    form, scheme = method.form, method.weighting.scheme
-    cause = ""
-    if form in _EFFICIENT_FORMS and len(model.moments) > len(model.parameters):
-        if scheme == "one_step" or method.weighting.diagonal:
-            kind = "a diagonal weight" if method.weighting.diagonal else "one step"
-            cause = f"The form '{form}' assumes the efficient weight, which {kind} does not use."
-        elif form == "windmeijer" and scheme not in ("two_step", "iterated"):
-            cause = f"Windmeijer's correction is for an earlier step's weight; '{scheme}' has none."
-    if cause:
-        raise SpecError(cause, "Use the form 'sandwich'.", ("covariance", "form"))
-    if form == "misspecification":
-        from gmm_cli.estimators.misspecification import check_misspecification
+    """Every form is the sandwich in an exactly identified model, so there any may be named."""
+    form, scheme = FORMS[method.form], method.weighting.kind
+    if scheme.has_own_variance and form.name not in scheme.forms:
+        cause = f"The scheme '{scheme.name}' has its own variance, so '{form.name}' does not apply."
+        raise SpecError(cause, "Remove the form.", _KEY)
+    if len(model.moments) == len(model.parameters):
+        return
+    if form.needs_efficient_weight and method.weighting.diagonal:
+        cause = f"The form '{form.name}' assumes the efficient weight, which a diagonal is not."
+        raise SpecError(cause, "Use the form 'sandwich'.", _KEY)
+    if form.name not in scheme.forms:
+        cause = f"The form '{form.name}' is not derived for the scheme '{scheme.name}'."
+        if form.needs_efficient_weight and not scheme.is_efficient:
+            cause = (
+                f"The form '{form.name}' assumes the efficient weight, which '{scheme.name}' "
+                "does not use."
+            )
+        takers = [name for name, other in SCHEMES.items() if form.name in other.forms]
+        raise SpecError(cause, f"Use the form 'sandwich', or {' or '.join(takers)}.", _KEY)
+    if form.check:
+        form.check(model, method)
 
-        check_misspecification(model, method)
+
+def variance_of(model: MomentModel, estimate: Estimate, find_s: FindS) -> Array:
+    """V before any factor for degrees of freedom."""
+    if estimate.variance is not None:
+        return estimate.variance
+    last = estimate.last
+    form = SANDWICH if is_settled(model, last) else FORMS[estimate.method.form]
+    if form.needs_efficient_weight and not last.weight.is_efficient:
+        raise EstimationError(
+            f"The form '{form.name}' assumes the efficient weight. {last.weight.adjustment}",
+            "Set covariance.form to sandwich.",
+            _KEY,
+        )
+    return symmetric(form.variance(model, estimate, find_s)) / model.counts.units
 
 
 def sandwich(step: Step, s: Array) -> Array:
+    """(G'WG)⁻¹G'WSWG(G'WG)⁻¹ (Hansen 1982)."""
     return step.influence @ s @ step.influence.T
 
 
@@ -41,18 +69,35 @@ def _efficient(step: Step) -> Array:
     return step.bread_root @ step.bread_root.T
 
 
-def weight_response(model: MomentModel, estimate: Estimate) -> Array:
-    """Windmeijer's D: how the last estimate moves with the one at which its weight was formed."""
+def sandwich_form(model: MomentModel, estimate: Estimate, find_s: FindS) -> Array:
+    return sandwich(estimate.last, find_s())
+
+
+def efficient_form(model: MomentModel, estimate: Estimate, find_s: FindS) -> Array:
+    """(G'WG)⁻¹ (Hansen 1982)."""
+    return _efficient(estimate.last)
+
+
+def updated_form(model: MomentModel, estimate: Estimate, find_s: FindS) -> Array:
+    """(G'S⁻¹G)⁻¹, with S at the final estimate (Hansen 1982)."""
     last = estimate.last
-    origin = estimate.first if estimate.method.weighting.scheme == "two_step" else last
+    weight = efficient_weight(model, find_s(), estimate.method.weighting.singular)
+    return _efficient(Step(last.theta, weight, last.mean, last.jacobian))
+
+
+def weight_response(model: MomentModel, estimate: Estimate) -> Array:
+    """D: how the last estimate moves with the one at which its weight was formed."""
+    last = estimate.last
+    origin = last if estimate.method.weighting.kind.is_self_weighted else estimate.first
     direction = last.weight.matrix @ last.mean
     return last.influence @ estimate.method.covariance.derivative(model, origin.theta, direction)
 
 
-def _windmeijer(model: MomentModel, estimate: Estimate) -> Array:
+def windmeijer_form(model: MomentModel, estimate: Estimate, find_s: FindS) -> Array:
+    """V₂ + DV₂ + V₂D' + DV₁D', or (I − D)⁻¹V₂(I − D)⁻¹' if iterated (Windmeijer 2005)."""
     last, response = estimate.last, weight_response(model, estimate)
     plain = _efficient(last)
-    if estimate.method.weighting.scheme == "iterated":
+    if estimate.method.weighting.kind.is_self_weighted:
         feedback = np.linalg.inv(np.eye(len(plain)) - response)
         return feedback @ plain @ feedback.T
     assert last.weight.inverts is not None
@@ -60,45 +105,23 @@ def _windmeijer(model: MomentModel, estimate: Estimate) -> Array:
     return plain + response @ plain + plain @ response.T + response @ first @ response.T
 
 
-def variance_of(model: MomentModel, estimate: Estimate, find_s: Callable[[], Array]) -> Array:
-    """V before any small-sample factor. `find_s` gives S at the final estimate."""
-    form, last = estimate.method.form, estimate.last
-    if estimate.variance is not None:
-        return estimate.variance
-    if form == "sandwich" or is_settled(model, last):
-        scaled = sandwich(last, find_s())
-    elif form == "misspecification":
-        from gmm_cli.estimators.misspecification import misspecification_variance
+def misspecification_form(model: MomentModel, estimate: Estimate, find_s: FindS) -> Array:
+    from gmm_cli.estimators.misspecification import misspecification_variance
 
-        scaled = misspecification_variance(model, estimate)
-    elif not last.weight.is_efficient:
-        raise EstimationError(
-            f"The form '{form}' assumes the efficient weight. {last.weight.adjustment}",
-            "Set covariance.form to sandwich.",
-            ("covariance", "form"),
-        )
-    elif form == "windmeijer":
-        scaled = _windmeijer(model, estimate)
-    elif form == "updated":
-        weight = efficient_weight(model, find_s(), estimate.method.weighting.singular)
-        scaled = _efficient(Step(last.theta, weight, last.mean, last.jacobian))
-    else:
-        scaled = _efficient(last)
-    return symmetric(scaled) / model.counts.units
+    return misspecification_variance(model, estimate)
+
+
+def freedom_of(model: MomentModel, estimate: Estimate) -> Freedom:
+    method, k = estimate.method, len(model.parameters)
+    if not method.small_sample:
+        return Freedom()
+    sizes = [parameter.equation_size or k for parameter in model.parameters]
+    terms = {size: method.covariance.small_sample(model, size) for size in set(sizes)}
+    return Freedom(np.array([terms[size][0] for size in sizes]), [terms[s][1] for s in sizes])
 
 
 def small_sample_terms(model: MomentModel, is_iid: bool) -> tuple[float, int]:
-    """The factor on V, and the degrees of freedom of t."""
-    counts, k = model.counts, len(model.parameters)
-    n, clusters = counts.observations, None if is_iid else counts.clusters
-    residual_df = n - k - (counts.absorbed_outside_clusters if clusters else counts.absorbed)
-    if residual_df < 1 or clusters == 1:
-        raise EstimationError(
-            f"{n} observations leave no degrees of freedom for {n - residual_df} parameters.",
-            "Use more data or fewer parameters.",
-            ("covariance", "small_sample"),
-        )
-    if clusters:
-        return clusters / (clusters - 1) * (n - 1) / residual_df, clusters - 1
-    # The iid S has already lost the absorbed levels.
-    return (n - counts.absorbed * is_iid) / residual_df, residual_df
+    from gmm_cli.covariance.iid import Iid
+    from gmm_cli.covariance.robust import Robust
+
+    return (Iid() if is_iid else Robust()).small_sample(model, len(model.parameters))

@@ -1,7 +1,12 @@
 """Saying in words how a result was made."""
 
+from typing import Any
+
+from gmm_cli.covariance.forms import FORMS
+from gmm_cli.covariance.record import Stated
+from gmm_cli.covariance.words import about_errors
+from gmm_cli.data.sample.weights import WEIGHT_TYPES
 from gmm_cli.estimators.fit import Fit
-from gmm_cli.estimators.schemes import SCHEMES
 from gmm_cli.estimators.section import WeightFile
 from gmm_cli.pipeline.prepare import Prepared
 
@@ -11,33 +16,33 @@ _INITIAL = {
     "hansen_jagannathan": "Hansen and Jagannathan's",
     "stages": "the one that gives each stage's own estimate",
 }
-_FORMS = {
-    "sandwich": "sandwich",
-    "efficient": "efficient, from the last weight alone",
-    "updated": "efficient, from S at the final estimate",
-    "windmeijer": "with Windmeijer's correction",
-    "misspecification": "robust to misspecified moments",
-}
 
 
 def method_title(prepared: Prepared, fit: Fit) -> str:
     model, weighting = fit.model, prepared.spec.weighting
-    title = SCHEMES[weighting.scheme].title
+    title, is_one_step = (
+        weighting.kind.title,
+        weighting.is_stepped and not weighting.kind.is_efficient,
+    )
+    if model.targets is not None:
+        return prepared.problem.title
     is_exact = len(model.moments) == len(model.parameters)
     if prepared.problem.title:
-        is_staged = weighting.initial == "stages" and weighting.scheme == "one_step"
+        is_staged = weighting.initial == "stages" and is_one_step
         is_plain = (is_exact and weighting.is_stepped) or is_staged
         return prepared.problem.title if is_plain else f"{prepared.problem.title}: {title}"
     if is_exact and weighting.is_stepped:
         if model.iv is None:
             return "Method of moments"
         return "Instrumental variables" if model.iv.endogenous else "Least squares"
-    is_2sls = weighting.scheme == "one_step" and weighting.initial == "instruments"
+    is_2sls = is_one_step and weighting.initial == "instruments"
     return "Two-stage least squares" if is_2sls and model.iv and model.iv.endogenous else title
 
 
 def conventions(prepared: Prepared, fit: Fit) -> list[str]:
     model, method, spec = fit.model, fit.method, prepared.spec
+    if model.targets is not None:
+        return []
     sentences = []
     if len(model.moments) == len(model.parameters):
         sentences.append("Exactly identified, so the weight does not matter.")
@@ -50,11 +55,33 @@ def conventions(prepared: Prepared, fit: Fit) -> list[str]:
         sentences.append(f"The first weight is {first}{later}.")
     centring = "centred" if method.covariance.center else "not centred"
     sentences.append(f"S is {method.covariance.describe(model)}; moments are {centring}.")
-    form = _FORMS[method.form] if fit.estimate.variance is None else "the estimator's own"
-    sample = "no small-sample factor, normal p-values"
-    if fit.t_df is not None:
-        sample = f"small-sample factor, t with {fit.t_df:,} degrees of freedom"
-    sentences.append(f"Standard errors: {form}; {sample}.")
-    if spec.data.weights:
-        sentences.append(f"Sampling weights {spec.data.weights}, scaled to mean one.")
+    form = FORMS[method.form].words if fit.estimate.variance is None else "the estimator's own"
+    sentences.append(f"Standard errors: {form}; {_reference(fit)}.")
+    if spec.data.weight_type:
+        kind, column = WEIGHT_TYPES[spec.data.weight_type], spec.data.weight_column
+        sentences.append(f"{kind.name.capitalize()} weights {column}, {kind.meaning}.")
     return sentences
+
+
+def _reference(fit: Fit) -> str:
+    factor = "small-sample factor" if fit.method.small_sample else "no small-sample factor"
+    if not (dfs := sorted(set(fit.freedom.dfs))):
+        return f"{factor}, normal p-values"
+    count = f"each equation's {dfs[0]:,} to {dfs[-1]:,}" if dfs[1:] else f"{dfs[0]:,}"
+    return f"{factor}, t with {count} degrees of freedom"
+
+
+def covariance_summary(prepared: Prepared, fit: Fit) -> Any:
+    """The result's `covariance`. In its `words`, columns stand in backticks."""
+    spec, covariance = prepared.spec, fit.method.covariance
+    chosen = {"bandwidth": covariance.chosen_bandwidth}
+    if covariance.cosine_terms:
+        chosen["terms"] = covariance.cosine_terms
+    entity = spec.data.entity if spec.template.units == "entities" else None
+    stated = Stated(spec.covariance.model_dump(), chosen, "`{}`".format, entity)
+    return {
+        **chosen,
+        "matrix": fit.variance.tolist(),
+        "words": covariance.own_words or about_errors(stated),
+        "distribution": "z" if fit.t_df is None else "t",
+    }

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gmm_cli.core.errors import Fault, SpecError, suggest
-from gmm_cli.core.findings import Findings, estimate_row
+from gmm_cli.core.findings import Findings
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import Cell
 from gmm_cli.core.workers import InProcess, Workers
@@ -17,12 +17,13 @@ from gmm_cli.data.table import Source
 from gmm_cli.estimators.schemes import fit_model
 from gmm_cli.estimators.step import Step
 from gmm_cli.estimators.stepped import is_settled
+from gmm_cli.inference.answers import check_requests, infer
 from gmm_cli.inference.efficient import FAILURES, cause_of, kind_of_failure
 from gmm_cli.inference.names import matching
-from gmm_cli.inference.requests import check_requests, infer
 from gmm_cli.pipeline.context import Context
 from gmm_cli.pipeline.estimate import diagnosed, ready
 from gmm_cli.pipeline.prepare import Prepared, method_of
+from gmm_cli.pipeline.requests import requests_of
 from gmm_cli.pipeline.tally import Outcome, tally
 from gmm_cli.spec.root import Spec
 
@@ -45,10 +46,12 @@ class Experiment:
 
         def key(spec: Spec) -> object:
             is_fitted_early = spec.selection or getattr(spec.model, "optimal_instruments", None)
-            if is_fitted_early or spec.model.template == "sequential":
+            if is_fitted_early or spec.template.own_weights:
                 return spec
-            shared = (spec.data, spec.model, spec.covariance.cluster, spec.optimizer, spec.output)
-            return shared, spec.covariance.type == "iid" and spec.covariance
+            covariance = spec.covariance
+            labels = covariance.ways(spec.data.time), covariance.coordinates
+            shared = (spec.data, spec.model, labels, spec.optimizer, spec.output)
+            return shared, covariance.kind.is_homoskedastic and covariance
 
         return [repr(key(spec)) for spec in self.specs]
 
@@ -61,7 +64,7 @@ class Experiment:
             try:
                 with np.errstate(all="ignore"):
                     prepared = ready(spec, self._context(sample), Notes())
-                    check_requests(prepared.spec, prepared.problem.model)
+                    check_requests(requests_of(prepared), prepared.problem.model)
                 return [*prepared.problem.model.names, *spec.derived]
             except FAILURES as error:
                 if isinstance(error, SpecError):
@@ -119,16 +122,14 @@ class Experiment:
                 findings = (
                     diagnosed(problem, fit, notes) if self.simulation.diagnostics else Findings()
                 )
-                findings.update(infer(spec, fit, InProcess(), notes, self.simulation.diagnostics))
+                requests = requests_of(replace(prepared, spec=spec, method=method))
+                findings.update(
+                    infer(requests, fit, InProcess(), notes, self.simulation.diagnostics)
+                )
             except FAILURES as error:
                 yield kind_of_failure(cause_of(error))
                 continue
-            rows = zip(fit.model.names, fit.theta, fit.standard_errors, strict=True)
-            estimates = {
-                name: estimate_row(value, error, spec.output.level, fit.t_df)
-                for name, value, error in rows
-                if name in truth
-            }
+            estimates = fit.rows(spec.output.level)
             yield Outcome.of(estimates | findings.derived, findings, notes, truth)
 
 

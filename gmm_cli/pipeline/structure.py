@@ -9,8 +9,9 @@ from gmm_cli.core.errors import SpecError
 from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.covariance.structured import Structured
 from gmm_cli.inference.restrictions.functions import Functions
-from gmm_cli.inference.restrictions.reading import read_expressions
+from gmm_cli.inference.restrictions.reading import expression_functions
 from gmm_cli.models.model import MomentModel
+from gmm_cli.pipeline.requests import vocabulary_of
 from gmm_cli.spec.root import Spec
 
 _KEY = ("covariance", "structure")
@@ -31,7 +32,7 @@ def structured(free: MomentCovariance, spec: Spec, model: MomentModel) -> Struct
             _KEY,
         )
     sources = [entry for row in rows for entry in (row if isinstance(row, list) else [row])]
-    entries = read_expressions(sources, _KEY, spec, model)
+    entries = expression_functions(sources, _KEY, vocabulary_of(spec), model)
     square = [entries.nodes[row * count : (row + 1) * count] for row in range(count)]
     if lengths == {count} and list(zip(*square, strict=True)) != list(map(tuple, square)):
         raise SpecError("S is not symmetric.", "Write the same in both triangles.", _KEY)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.encodings import encoding_of
 from gmm_cli.core.errors import DataError, EstimationError
 from gmm_cli.core.linalg import correlation, symmetric
 
@@ -36,11 +37,8 @@ def _read_matrix(path: Path, count: int) -> Array:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"Cannot read {path.name}: {reason}.", "Check the path.", _KEY) from error
-    is_utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
     rows = []
-    for number, line in enumerate(
-        raw.decode("utf-16" if is_utf16 else "utf-8-sig", "replace").splitlines(), 1
-    ):
+    for number, line in enumerate(raw.decode(encoding_of(raw), "replace").splitlines(), 1):
         plain = line.replace(",", ".") if ";" in line else line
         cells = [cell for cell in re.split(r'[,;\s"]+', plain) if cell]
         try:

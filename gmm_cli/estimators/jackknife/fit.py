@@ -14,7 +14,7 @@ from gmm_cli.core.findings import Findings, chi2_test, unavailable
 from gmm_cli.core.linalg import symmetric
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
-from gmm_cli.estimators.blocks import is_clustered, require_independent_blocks
+from gmm_cli.estimators.blocks import is_clustered
 from gmm_cli.estimators.fit import Estimate, Method
 from gmm_cli.estimators.jackknife.sums import Jackknife
 from gmm_cli.estimators.search.newton import Point, minimise
@@ -31,10 +31,6 @@ _DESCRIPTIONS = {
 
 
 def check(model: MomentModel, method: Method) -> None:
-    require_independent_blocks(method)
-    if method.form != "sandwich":
-        cause = f"The jackknife has its own variance, so the form '{method.form}' does not apply."
-        raise SpecError(cause, "Remove the form.", ("covariance", "form"))
     if model.has_loss:
         raise SpecError(
             "The model minimises a loss, so the jackknife has no weighted objective to correct.",

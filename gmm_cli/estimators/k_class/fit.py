@@ -3,19 +3,20 @@
 With α = 1 − 1/κ, I − κM is κ(P − αI). LIML's α is the least value of u'Pu/u'u.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.findings import Findings, chi2_test
-from gmm_cli.core.linalg import joined_triangle, symmetric, triangle
+from gmm_cli.core.linalg import symmetric
 from gmm_cli.core.notes import Notes
 from gmm_cli.estimators.fit import Estimate, Method
+from gmm_cli.estimators.k_class.many_instruments import many_instrument_variance
+from gmm_cli.estimators.k_class.projection import Projection
 from gmm_cli.estimators.step import solve, step_at
 from gmm_cli.estimators.weights import instrument_weight
-from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
 # Residuals that are this small a share of the fitted values are rounding.
@@ -27,9 +28,6 @@ def check(model: MomentModel, method: Method) -> None:
     if method.initial is not None:
         cause = f"The scheme '{scheme}' has no first step for 'initial' to weight."
         raise SpecError(cause, "Remove it.", ("weighting", "initial"))
-    if method.form != "sandwich":
-        cause = f"The scheme '{scheme}' has its own variance, so '{method.form}' does not apply."
-        raise SpecError(cause, "Remove the form.", ("covariance", "form"))
     if method.weighting.many_instruments:
         is_weighted = model.chunks.fold(lambda chunk: chunk.labels.weights is not None, max)
         if is_weighted or not method.covariance.is_homoskedastic:
@@ -39,56 +37,6 @@ def check(model: MomentModel, method: Method) -> None:
                 "Set 'covariance: iid' and no data.weights, or use the scheme 'jackknife'.",
                 ("weighting", "many_instruments"),
             )
-
-
-@dataclass(frozen=True)
-class Projection:
-    """[X u]/√n = Q `triangle`, with Q orthonormal and u the residuals at `origin`.
-
-    `explained` is the part of Q in the instruments' span, where Z/√n has the factor `instruments`.
-    """
-
-    origin: Array
-    instruments: Array
-    explained: Array
-    triangle: Array
-
-    @classmethod
-    def of(cls, model: MomentModel, origin: Array) -> "Projection":
-        count = len(model.moments)
-        factor = model.fold(origin, _factor, joined_triangle)
-        factor /= np.sqrt(model.counts.units)
-        instruments = factor[:count, :count]
-        if model.offset is not None:
-            factor[:count, -1] -= np.linalg.solve(instruments.T, model.offset)
-        q, upper = np.linalg.qr(factor[:, count:])
-        return cls(origin, instruments, q[:count], upper)
-
-    @property
-    def least_share(self) -> float:
-        """LIML's α."""
-        if len(self.explained) < len(self.triangle):
-            return 0.0
-        return float(np.linalg.svd(self.explained, compute_uv=False)[-1] ** 2)
-
-    def solve(self, alpha: float) -> tuple[Array, Array]:
-        """The estimate, and the inverse of X'(P − αI)X/n."""
-        gram = self.explained.T @ self.explained - alpha * np.eye(len(self.triangle))
-        unscale, inverse = np.linalg.inv(self.triangle[:-1, :-1]), np.linalg.inv(gram[:-1, :-1])
-        shift = self.triangle[:-1, -1] + inverse @ gram[:-1, -1] * self.triangle[-1, -1]
-        return self.origin + unscale @ shift, unscale @ inverse @ unscale.T
-
-    def residual(self, theta: Array) -> Array:
-        """u/√n at theta, in the coordinates of Q."""
-        return self.triangle @ np.append(self.origin - theta, 1)
-
-
-def _factor(units: Contributions) -> Array:
-    regressors = -units.derivatives[:, 0]
-    columns = np.vstack([units.instruments.blocks[0].values, regressors, units.residuals])
-    if units.labels.weights is not None:
-        columns *= np.sqrt(units.labels.weights)
-    return triangle(columns.T)
 
 
 def liml(model: MomentModel, method: Method, notes: Notes) -> Estimate:
@@ -122,8 +70,6 @@ def _k_class(model: MomentModel, method: Method, notes: Notes, constant: float) 
     theta, bread = projection.solve(1 - 1 / kappa)
     method = replace(method, covariance=method.covariance.tuned(model, theta))
     if method.weighting.many_instruments:
-        from gmm_cli.estimators.k_class.many_instruments import many_instrument_variance
-
         variance = many_instrument_variance(model, projection, theta)
         notes.remark("Standard errors allow many instruments (Hansen, Hausman and Newey 2008).")
     else:

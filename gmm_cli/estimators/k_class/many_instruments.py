@@ -7,7 +7,7 @@ Newey (2008).
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.estimators.k_class.fit import Projection
+from gmm_cli.estimators.k_class.projection import Projection
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 

@@ -1,55 +1,63 @@
 """Which kind of resampling keeps the dependence that the covariance allows for."""
 
+from typing import Any
+
 from gmm_cli.core.errors import SpecError
+from gmm_cli.covariance.section import CovarianceSpec
+from gmm_cli.inference.bootstrap.section import BootstrapSpec
 from gmm_cli.models.model import MomentModel
-from gmm_cli.spec.root import Spec
 
 _KEY = ("bootstrap", "type")
+_BROKEN = {
+    "clusters": "break up the clusters",
+    "time": "remove the serial correlation that the covariance allows for",
+    "space": "remove the correlation between neighbours",
+}
 
 
-def bootstrap_type(spec: Spec, model: MomentModel) -> str:
+def resampling_type(options: BootstrapSpec, covariance: CovarianceSpec, model: MomentModel) -> str:
     """The type that is used. One that would break the sample's dependence is refused."""
-    assert spec.bootstrap is not None
-    model.chunks.gather("The bootstrap")
-    covariance, kind = spec.covariance, str(spec.bootstrap.type)
-    natural = {"cluster": "cluster", "hac": "block"}.get(covariance.type, "pairs")
-    is_panel = spec.model.template == "arellano_bond"
-    if kind == "auto" or (kind == "cluster" and is_panel):
-        kind = natural
-    refusals = {
-        "No resampling keeps two-way clusters whole.": (
-            len(covariance.cluster) == 2,
-            "Cluster by one column.",
-        ),
-        f"The type '{kind}' would break up the clusters.": (
-            natural == "cluster" and kind in ("pairs", "block"),
-            "Use 'cluster' or 'wild'.",
-        ),
-        f"The type '{kind}' would remove the serial correlation that HAC allows for.": (
-            natural == "block" and kind != "block",
-            "Use 'block'.",
-        ),
-        "There are no clusters to resample.": (
-            kind == "cluster" and natural != "cluster",
-            "Add covariance.cluster, or use 'pairs'.",
-        ),
-        "Blocks are drawn from a single time series, and the data have entities.": (
-            kind == "block" and spec.data.entity is not None,
-            "Cluster by the entity, and use 'cluster' or 'wild'.",
-        ),
-        "Rows are not independent once their fixed effects are removed.": (
-            kind in ("pairs", "block") and model.counts.absorbed > 0,
-            "Cluster by the absorbed column, or use 'wild'.",
-        ),
-    }
-    for cause, (applies, fix) in refusals.items():
-        if applies:
-            raise SpecError(cause, fix, _KEY)
-    length = spec.bootstrap.block_length
-    if length and 2 * length > model.counts.units:
+    labels = model.chunks.gather("The bootstrap")[0].labels
+    kind, allowed = str(options.type), covariance.kind.resampling
+    ways = 0 if labels.clusters is None else len(labels.clusters)
+    if not allowed or ways > 1:
+        what = "clusters in several ways" if ways > 1 else f"what '{covariance.type}' allows for"
+        raise SpecError(f"No resampling keeps {what} whole.", "Cluster by one column.", _KEY)
+    # Where the units are entities, a cluster bootstrap without clusters draws those.
+    if kind == "auto" or (kind == "cluster" and not ways and model.counts.clusters):
+        kind = allowed[0]
+    if kind not in allowed:
+        fix = f"Use {' or '.join(map(repr, allowed))}."
+        if not covariance.kind.dependence:
+            raise SpecError("There are no clusters to resample.", f"Add a cluster. {fix}", _KEY)
+        broken = _BROKEN[covariance.kind.dependence[0]]
+        raise SpecError(f"The type '{kind}' would {broken}.", fix, _KEY)
+    if kind == "block":
+        _check_blocks(options, covariance, model)
+    if kind in ("pairs", "block") and model.counts.absorbed:
         raise SpecError(
-            f"{model.counts.units:,} rows do not hold two blocks of {length:,}.",
+            "Rows are not independent once their fixed effects are removed.",
+            "Cluster by the absorbed column, or use 'wild'.",
+            _KEY,
+        )
+    return kind
+
+
+def _check_blocks(options: BootstrapSpec, covariance: CovarianceSpec, model: MomentModel) -> None:
+    labels = model.chunks.gather("The bootstrap")[0].labels
+    if labels.entity is not None:
+        raise SpecError(
+            "Blocks are drawn from a single time series, and the data have entities.",
+            "Cluster by the entity, and use 'cluster' or 'wild'.",
+            _KEY,
+        )
+    if options.block_length and 2 * options.block_length > model.counts.units:
+        raise SpecError(
+            f"{model.counts.units:,} rows do not hold two blocks of {options.block_length:,}.",
             "Use shorter blocks.",
             ("bootstrap", "block_length"),
         )
-    return kind
+
+
+def bootstrap_type(spec: Any, model: MomentModel) -> str:
+    return resampling_type(spec.bootstrap, spec.covariance, model)

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,40 +13,56 @@ from gmm_cli.core.findings import Findings
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
 from gmm_cli.core.workers import Workers
+from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.estimators.fit import Fit
-from gmm_cli.inference.bootstrap.choice import bootstrap_type
+from gmm_cli.inference.bootstrap.choice import resampling_type
 from gmm_cli.inference.bootstrap.draws import Draw, Replication
 from gmm_cli.inference.bootstrap.resampling import Resampler
 from gmm_cli.inference.bootstrap.section import BootstrapSpec
 from gmm_cli.inference.bootstrap.wild import Wild
 from gmm_cli.inference.efficient import FAILURES
+from gmm_cli.inference.requests import Requests
 from gmm_cli.inference.restrictions.constrained import constrained_minimum
 from gmm_cli.inference.restrictions.derived import delta_method
 from gmm_cli.inference.restrictions.functions import Functions
-from gmm_cli.inference.restrictions.reading import read_derived, read_restrictions
+from gmm_cli.inference.restrictions.reading import derived_functions, restriction_functions
 from gmm_cli.inference.restrictions.statistics import independent
 from gmm_cli.inference.section import JTest, RestrictionTest
 from gmm_cli.models.model import MomentModel
-from gmm_cli.spec.root import Spec
 
 _FEWEST_DRAWS = 19
 # Two-point multipliers on fewer clusters than this give too few different samples.
 _WEBB_BELOW = 12
 
 
-def add_bootstrap(findings: Findings, spec: Spec, fit: Fit, workers: Workers, notes: Notes) -> None:
-    options, kind = spec.bootstrap, bootstrap_type(spec, fit.model)
+def add_bootstrap(findings: Findings, spec: Any, fit: Fit, workers: Workers, notes: Notes) -> None:
+    from gmm_cli.inference.requests import _old
+
+    bootstrap(findings, _old(spec), spec.covariance, fit, workers, notes)
+
+
+def bootstrap(
+    findings: Findings,
+    requests: Requests,
+    covariance: CovarianceSpec,
+    fit: Fit,
+    workers: Workers,
+    notes: Notes,
+) -> None:
+    """Add the bootstrap's table to the findings, and its p-values to their tests."""
+    options = requests.bootstrap
     assert options is not None
+    kind = resampling_type(options, covariance, fit.model)
     sample, title = _sampler(kind, options, fit, fit.theta)
-    walds = _walds(spec, fit, findings)
+    walds = _walds(requests, fit, findings)
     replication = Replication(
         sample,
         replace(
             fit.method, root=None, optimizer=fit.method.optimizer.model_copy(update={"starts": 1})
         ),
-        read_derived(spec, fit.model),
+        derived_functions(requests.vocabulary, fit.model),
         {} if kind == "wild" else {name: (r, r.at(fit.theta)[0]) for name, r in walds.items()},
-        {name: test.update for name, test in spec.tests.items() if isinstance(test, JTest)},
+        {name: test.update for name, test in requests.tests.items() if isinstance(test, JTest)},
     )
     draws, failures = replication.run(options.draws, workers, "Bootstrap")
     counts = {title: {"draws": options.draws, "failed": failures.total()}}
@@ -71,7 +88,7 @@ def add_bootstrap(findings: Findings, spec: Spec, fit: Fit, workers: Workers, no
         _add_p_value(findings.tests[name], name, under_null)
 
     if len(draws) >= _FEWEST_DRAWS:
-        _add_table(findings, spec, fit, replication.derived, draws)
+        _add_table(findings, options.interval, requests.level, fit, replication.derived, draws)
     findings.details["bootstrap_draws"] = {
         "title": "Bootstrap draws",
         "rows": {label: {**row} for label, row in counts.items()},
@@ -96,10 +113,12 @@ def _sampler(
     return Resampler(model, kind, options.seed, length), f"circular blocks of {length}"
 
 
-def _walds(spec: Spec, fit: Fit, findings: Findings) -> dict[str, Functions]:
+def _walds(requests: Requests, fit: Fit, findings: Findings) -> dict[str, Functions]:
     return {
-        name: independent(read_restrictions(name, test, spec, fit.model), fit)[0]
-        for name, test in spec.tests.items()
+        name: independent(
+            restriction_functions(name, test.restrictions, requests.vocabulary, fit.model), fit
+        )[0]
+        for name, test in requests.tests.items()
         if isinstance(test, RestrictionTest)
         and test.type == "wald"
         and not test.under_null
@@ -133,10 +152,13 @@ def _add_p_value(test: TestResult | None, name: str, draws: Sequence[Draw]) -> N
 
 
 def _add_table(
-    findings: Findings, spec: Spec, fit: Fit, derived: Functions, draws: Sequence[Draw]
+    findings: Findings,
+    shape: str,
+    level: float,
+    fit: Fit,
+    derived: Functions,
+    draws: Sequence[Draw],
 ) -> None:
-    assert spec.bootstrap is not None
-    shape, level = spec.bootstrap.interval, spec.output.level
     values, errors = map(np.append, (fit.theta, fit.standard_errors), delta_method(derived, fit))
     gaps = np.array([draw.values for draw in draws]).T - values[:, None]
     ratios = gaps / np.array([draw.errors for draw in draws]).T

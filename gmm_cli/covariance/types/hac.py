@@ -1,0 +1,47 @@
+"""`covariance: hac`."""
+
+from typing import TYPE_CHECKING
+
+from gmm_cli.core.on_use import OnUse
+from gmm_cli.covariance.kernels import KERNELS
+from gmm_cli.covariance.record import CovarianceType, Stated
+
+if TYPE_CHECKING:
+    from gmm_cli.covariance.section import CovarianceSpec
+
+KERNEL_KEYS = ("kernel", "bandwidth", "lags", "prewhiten")
+KERNEL_DEFAULTS = {"kernel": "bartlett", "bandwidth": "auto"}
+
+
+def kernel_words(stated: Stated) -> str:
+    bandwidth = stated.chosen.get("bandwidth")
+    used = "" if bandwidth is None else f", bandwidth {bandwidth:.4g}"
+    whitened = ", prewhitened" if stated.keys.get("prewhiten") else ""
+    return f"{KERNELS[stated.keys['kernel']].title} kernel{used}{whitened}"
+
+
+def check_kernel(spec: "CovarianceSpec") -> None:
+    if spec.lags is not None and spec.bandwidth is not None:
+        raise ValueError("'lags' and 'bandwidth' both set the bandwidth. Keep one.")
+    if spec.bandwidth == "newey_west" and spec.kernel and not KERNELS[spec.kernel].pilot_rate:
+        raise ValueError(
+            f"Newey and West give no rule for the {spec.kernel} kernel. Use 'andrews'."
+        )
+
+
+def _words(stated: Stated) -> str:
+    return f"are HAC ({kernel_words(stated)})"
+
+
+COVARIANCE = CovarianceType(
+    "hac",
+    OnUse("gmm_cli.covariance.hac", "build"),
+    _words,
+    keys=KERNEL_KEYS,
+    implied_by=KERNEL_KEYS,
+    defaults=KERNEL_DEFAULTS,
+    check=check_kernel,
+    dependence=("time",),
+    resampling=("block",),
+    takes_frequencies=False,
+)
