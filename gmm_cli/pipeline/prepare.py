@@ -30,15 +30,24 @@ class Prepared:
     problem: Problem
     method: Method
     data: Dataset
+    context: Context
 
 
 def prepare(
-    spec: Spec, context: Context, notes: Notes, required: Mapping[Key, Sequence[str]] | None = None
+    spec: Spec,
+    context: Context,
+    notes: Notes,
+    required: Mapping[Key, Sequence[str]] | None = None,
+    window: tuple[int, int] | None = None,
 ) -> Prepared:
-    """`required` holds terms, by their place in the spec, that rows need besides the model's."""
+    """`required` holds terms, by their place in the spec, that rows need besides the model's.
+
+    `window` keeps the periods from its first to its last, as one side of a break does.
+    """
     spec = spec.with_defaults()
     engine = choose_engine(_with_table_as_data(spec, context), context, notes)
     data = Dataset(engine, spec.data, spec.covariance.cluster, notes)
+    data.window = window
     for key, sources in (required or {}).items():
         data.require(sources, key)
     inputs = Inputs(
@@ -64,7 +73,9 @@ def prepare(
         problem = with_optimal_instruments(
             problem, spec.optimizer, optimal.variance, initial, notes
         )
-    return Prepared(spec, engine, problem, method_of(spec, problem, context.folder, notes), data)
+    return Prepared(
+        spec, engine, problem, method_of(spec, problem, context.folder, notes), data, context
+    )
 
 
 def _with_table_as_data(spec: Spec, context: Context) -> Spec:
