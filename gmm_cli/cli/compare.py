@@ -1,12 +1,13 @@
 """`gmm compare`."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, BadParameter, Option
 
 from gmm_cli.cli import console
-from gmm_cli.cli.options import with_settings
+from gmm_cli.cli.options import expanded, with_settings
 from gmm_cli.workflows.failures import Failure
 from gmm_cli.workflows.settings import Settings
 
@@ -21,7 +22,12 @@ Format = Literal["text", "markdown", "csv", "latex", "html", "docx", "report"]
 def compare(
     sources: Annotated[
         list[Path],
-        Argument(metavar="SPEC_OR_RESULT", help="YAML specs or JSON results.", readable=False),
+        Argument(
+            metavar="SPEC_OR_RESULT",
+            help="YAML specs or JSON results.",
+            readable=False,
+            callback=expanded,
+        ),
     ],
     settings: Settings,
     format: Annotated[
@@ -36,6 +42,9 @@ def compare(
         int | None, Option(min=1, max=15, metavar="N", help="Replaces output.digits.")
     ] = None,
     stars: Annotated[bool | None, Option("--stars/--no-stars", help="Mark significance.")] = None,
+    stages: Annotated[
+        bool, Option("--stages", help="Add each IV model's first stages and reduced form.")
+    ] = False,
 ) -> int:
     """Show several models in one table, a column each.
 
@@ -43,6 +52,7 @@ def compare(
     Examples:
       gmm compare ols.yaml iv.yaml
       gmm compare results/ols.json results/iv.json --stars -o table1.tex
+      gmm compare ols.yaml iv.yaml --stages
       gmm compare specs/*.yaml --format markdown
     """
     from gmm_cli.cli.run import Run
@@ -60,19 +70,17 @@ def compare(
     results = _results(run, sources)
     if not results:
         return run.finish()
+    table = partial(render, results, digits=digits, stars=stars, stages=stages)
     if output is not None:
-        run.write(output, render(results, chosen, digits=digits, stars=stars))
+        run.write(output, table(chosen))
     if settings.out is not None:
         asked = [name for result in results for name in result["spec"]["output"]["formats"]]
-        files = {
-            EXTENSIONS[name]: render(results, name, digits=digits, stars=stars)
-            for name in table_formats([chosen, *asked])
-        }
+        files = {EXTENSIONS[name]: table(name) for name in table_formats([chosen, *asked])}
         run.save(None, "comparison", files)
     if run.prints_tables:
         shown = "text" if output or chosen == "docx" else chosen
         width, color = console.width(), console.has_color()
-        console.show(render(results, shown, width=width, color=color, digits=digits, stars=stars))
+        console.show(table(shown, width=width, color=color))
     return run.finish("compared")
 
 

@@ -41,6 +41,9 @@ class FileSpec(Section):
         None, description="Settles dates such as 01/02/2024."
     )
     na_values: Many[Text] = Field([], description="Further cell values that mean missing.")
+    not_missing: Many[Text] = Field(
+        [], description="Cells that are values though they usually mean missing: NA for Namibia."
+    )
     delimiter: str | None = Field(None, description="Overrules the detected delimiter.")
     decimal: Literal[".", ","] | None = Field(None, description="Overrules the decimal mark.")
     encoding: str | None = Field(None, description="Overrules the detected text encoding.")

@@ -1,4 +1,4 @@
-"""The rows under a paper's table: sample sizes, tests and first stages."""
+"""The rows under a paper's table: sample sizes, fit, tests and first stages."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,8 +6,9 @@ from typing import NamedTuple
 from gmm_cli.core.errors import SpecError, suggest
 from gmm_cli.core.findings import UNASKED_TESTS
 from gmm_cli.core.result import Number, Result, TestResult
+from gmm_cli.report.facts import has_rows
 from gmm_cli.report.look import Look, count, level_of, percent, unique
-from gmm_cli.report.table import Cell
+from gmm_cli.report.table import Cell, text_of
 
 _SIZES = {
     "n_obs": "Observations",
@@ -16,7 +17,20 @@ _SIZES = {
     "n_moments": "Moments",
     "n_parameters": "Parameters",
 }
-_ON_REQUEST = ("n_parameters", "first_stage", "bandwidth")
+FIT = {
+    "r2": "R²",
+    "adjusted_r2": "Adjusted R²",
+    "within_r2": "Within R²",
+    "cross_section_r2": "Cross-sectional R²",
+    "rmse": "Root mean squared error",
+    "rss": "Residual sum of squares",
+    "mean_dependent": "Mean of dependent variable",
+    "loglik": "Log likelihood",
+}
+_USUAL_FIT = ("r2", "within_r2", "cross_section_r2")
+FOR_PARITY = ("reduced_form_wald", "stock_wright", "anderson_lm")
+"""Tests that the result holds since other tools print them. Tables show them on request."""
+_ON_REQUEST = ("n_parameters", "model", "first_stage", "bandwidth", *FOR_PARITY)
 
 
 class Diagnostic(NamedTuple):
@@ -30,8 +44,35 @@ class Diagnostic(NamedTuple):
 
 def title_of(name: str, test: TestResult, look: Look) -> str:
     label = test["label"]
-    named = name in UNASKED_TESTS or name.replace("_", " ") in label.lower().replace("-", " ")
-    return look.label(name, label if named else f"{label} ({name})")
+    is_named = name in (*UNASKED_TESTS, *_ON_REQUEST) or _words(name) in _words(label)
+    return look.label(name, label if is_named else f"{label} ({name})")
+
+
+def _words(text: str) -> str:
+    return text.lower().replace("_", " ").replace("-", " ")
+
+
+def in_f_form(test: TestResult) -> TestResult:
+    """The test as its small-sample F, where it has one."""
+    if "f" not in test:
+        return test
+    return {**test, "statistic": test["f"], "p_value": test.get("f_p_value")}
+
+
+def stock_yogo(test: TestResult) -> dict[str, float]:
+    """Critical values, by the largest size of a 5% Wald test or the relative bias, in words."""
+    kinds = {"size": "size", "bias": "relative bias"}
+    keys = (key.partition("_") for key in test.get("critical_values", {}))
+    return {
+        f"{share}% {kinds.get(kind, kind)}": test["critical_values"][f"{kind}_{share}"]
+        for kind, _, share in keys
+    }
+
+
+def with_degrees(label: str, df: Cell | None, denominator: Cell | None) -> str:
+    if df and denominator:
+        return f"{label}, F({text_of(df)}, {text_of(denominator)})"
+    return f"{label}, {text_of(df)} df" if df else label
 
 
 def sets_of(test: TestResult) -> dict[str, list[list[Number]]]:
@@ -41,9 +82,14 @@ def sets_of(test: TestResult) -> dict[str, list[list[Number]]]:
     return test.get("projections", {})
 
 
-def diagnostics(results: Sequence[Result], look: Look) -> list[list[Diagnostic | None]]:
-    """A list per row, with each model's entry, or None where it has none."""
-    found = [{(d.key, d.label): d for d in _of_one(result, look)} for result in results]
+def diagnostics(
+    results: Sequence[Result], look: Look, flat: bool = False
+) -> list[list[Diagnostic | None]]:
+    """A list per row, with each model's entry, or None where it has none.
+
+    A test with an F form is shown in that form, or in both if the table is `flat`.
+    """
+    found = [{(d.key, d.label): d for d in _of_one(result, look, flat)} for result in results]
     names = list(dict.fromkeys(name for entries in found for name in entries))
     keys = shown_keys(results, look)
     return [
@@ -53,9 +99,13 @@ def diagnostics(results: Sequence[Result], look: Look) -> list[list[Diagnostic |
 
 def shown_keys(results: Sequence[Result], look: Look) -> list[str]:
     tests = (name for result in results for name in result["tests"])
-    known = unique([*_SIZES, *UNASKED_TESTS, *tests, *_ON_REQUEST])
+    fit = unique([*FIT, *(name for result in results for name in result.get("fit", ()))])
+    sizes = list(_SIZES)
+    known = unique([*sizes[:3], *fit, *sizes, *UNASKED_TESTS, *tests, *_ON_REQUEST])
     if look.diagnostics is None:
-        return [key for key in known if key not in _ON_REQUEST]
+        own = {name for result in results for name in result["spec"].get("tests") or ()}
+        unusual = {*_ON_REQUEST, *fit} - {*_USUAL_FIT, *own}
+        return [key for key in known if key not in unusual]
     for key in look.diagnostics:
         if key not in known:
             raise SpecError(
@@ -66,39 +116,60 @@ def shown_keys(results: Sequence[Result], look: Look) -> list[str]:
     return list(look.diagnostics)
 
 
-def _of_one(result: Result, look: Look) -> list[Diagnostic]:
+def _of_one(result: Result, look: Look, flat: bool) -> list[Diagnostic]:
     sample = result["sample"]
-    sizes = [sample["n_obs"], sample["n_groups"], sample["n_clusters"]]
+    sizes = [
+        sample["n_obs"] if has_rows(result) else None,
+        sample["n_groups"],
+        sample["n_clusters"],
+    ]
     sizes += [result["n_moments"], result["n_parameters"]]
     entries = [
         Diagnostic(key, look.label(key, label), {"value": count(n)})
         for (key, label), n in zip(_SIZES.items(), sizes, strict=True)
         if n is not None
     ]
+    entries += [
+        Diagnostic(key, look.label(key, FIT.get(key, key)), {"value": look.number(value)})
+        for key, value in result.get("fit", {}).items()
+        if value is not None
+    ]
     for name, test in result["tests"].items():
         title = title_of(name, test, look)
         if test["statistic"] is not None or "reason" in test:
-            entries.append(Diagnostic(name, title, _measures(test, look)))
+            entries.append(Diagnostic(name, title, _measures(test, look, flat)))
         for parameter, intervals in sets_of(test).items():
             label = f"{title}: {percent(level_of(result))} set for {look.label(parameter)}"
             entries.append(Diagnostic(name, label, {"set": look.intervals(intervals)}))
     for name, stage in result["first_stage"].items():
         label = f"{look.label('first_stage', 'First-stage F')}: {look.label(name)}"
-        entries.append(Diagnostic("first_stage", label, {"statistic": look.number(stage.get("f"))}))
+        measures = {"statistic": look.number(stage.get("f"))}
+        if (robust := stage.get("robust_f")) is not None:
+            measures["robust_f"] = look.number(robust)
+        entries.append(Diagnostic("first_stage", label, measures))
     if (bandwidth := result["covariance"]["bandwidth"]) is not None:
         label = look.label("bandwidth", "Bandwidth")
         entries.append(Diagnostic("bandwidth", label, {"value": look.number(bandwidth)}))
     return entries
 
 
-def _measures(test: TestResult, look: Look) -> dict[str, Cell]:
-    measures = {"statistic": look.number(test["statistic"])}
+def _measures(test: TestResult, look: Look, flat: bool) -> dict[str, Cell]:
+    shown = test if flat else in_f_form(test)
+    measures = {"statistic": look.number(shown["statistic"])}
     if test["df"] is not None:
         measures["df"] = count(test["df"])
-    if test["p_value"] is not None:
-        measures["p_value"] = look.p_value(test["p_value"])
+    if test.get("df_denominator") is not None:
+        measures["df_denominator"] = count(test["df_denominator"])
+    if shown["p_value"] is not None:
+        measures["p_value"] = look.p_value(shown["p_value"])
+    if flat and "f" in test:
+        measures |= {"f": look.number(test["f"]), "f_p_value": look.p_value(test.get("f_p_value"))}
+    if "at" in test:
+        measures["at"] = test["at"]
     if test.get("bootstrap_p_value") is not None:
         measures["bootstrap_p_value"] = look.p_value(test["bootstrap_p_value"])
     if test.get("critical_value") is not None:
         measures["critical_value"] = look.number(test["critical_value"])
+    if (size_10 := test.get("critical_values", {}).get("size_10")) is not None:
+        measures["stock_yogo"] = look.tabulated(size_10)
     return measures

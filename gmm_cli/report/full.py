@@ -1,14 +1,18 @@
 """Everything in one result, as tables."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
 
-from gmm_cli.core.result import Description, Detail, Estimate, Result, SampleSummary
+from gmm_cli.core.notes import unsilenced
+from gmm_cli.core.result import Description, Detail, JoinSummary, Result, SampleSummary, TestResult
 from gmm_cli.report import notes
-from gmm_cli.report.diagnostics import sets_of, title_of
+from gmm_cli.report.assets import asset_table, without_assets
+from gmm_cli.report.diagnostics import FIT, FOR_PARITY, sets_of, stock_yogo, title_of
+from gmm_cli.report.estimates import estimates
+from gmm_cli.report.facts import has_rows
 from gmm_cli.report.look import Look, count, level_of, percent, unique
-from gmm_cli.report.table import Cell, Indented, NoNumber, Row, Table
+from gmm_cli.report.table import Cell, Indented, Row, Table
 
+_SUGGESTION = "Suggestion: "
 _FEW_MOMENTS = 12
 _LARGEST_MOMENTS = 5
 _HEADINGS = {
@@ -27,16 +31,31 @@ _HEADINGS = {
     "p_value": "p-value",
     "std_error": "Std. error",
 }
+_SHORT_FIT = {"rmse": "RMSE", "rss": "RSS", "mean_dependent": "Mean of outcome"}
 
 
 def full_tables(result: Result, look: Look) -> list[Table]:
-    heading = Table(f"{look.title or look.label(result['name'])}: {result['method']}")
-    tables = [estimates(result, look), *supporting_tables(result, look), *closing(result)]
-    return [replace(heading, notes=[summary(result, look)]), *tables]
+    title = f"{look.title or look.label(result['name'])}: {result['method']}"
+    return [
+        Table(title, notes=[summary(result, look)]),
+        *estimate_tables(result, look),
+        *supporting_tables(result, look),
+        *closing(result, has_rows(result)),
+    ]
+
+
+def estimate_tables(result: Result, look: Look) -> list[Table]:
+    rest = estimates(without_assets(result, look), look)
+    remarks = notes.about_estimates(result, look, ["They stand in parentheses."])
+    assets = asset_table(result, look, () if rest.groups else remarks)
+    if assets is None:
+        return [rest]
+    return [assets, rest] if rest.groups else [assets]
 
 
 def supporting_tables(result: Result, look: Look) -> list[Table]:
     tables = [
+        _fit(result, look),
         _tests(result, look),
         detail_table({"title": "First stage", "rows": _first_stages(result)}, look),
         _moments(result, look),
@@ -51,7 +70,7 @@ def supporting_tables(result: Result, look: Look) -> list[Table]:
 def summary(result: Result, look: Look) -> str:
     sample = result["sample"]
     sizes = {
-        "observation": sample["n_obs"],
+        "observation": sample["n_obs"] if has_rows(result) else None,
         "group": sample["n_groups"],
         "cluster": sample["n_clusters"],
         "parameter": result["n_parameters"],
@@ -64,76 +83,68 @@ def summary(result: Result, look: Look) -> str:
     )
 
 
-def estimates(result: Result, look: Look) -> Table:
-    level = percent(level_of(result))
-    ratio = "t" if result["spec"].get("covariance", {}).get("small_sample") else "z"
-    header = ["", "Estimate", "Std. error", ratio, "p-value", f"{level} lower", f"{level} upper"]
-    fixed: list[Row] = [
-        [look.label(name), look.number(result["fixed"][name]), NoNumber("fixed"), "", "", "", ""]
-        for name in look.terms(result["fixed"])
-    ]
-    groups = [
-        _estimate_rows(result["parameters"], look) + fixed,
-        _estimate_rows(result["derived"], look),
-    ]
-    remarks = notes.about_estimates(result, look)
-    return Table("", header, [group for group in groups if group], remarks)
-
-
-def _estimate_rows(entries: Mapping[str, Estimate], look: Look) -> list[Row]:
-    def row(name: str, entry: Estimate) -> Row:
-        return [
-            look.label(name),
-            look.number(entry["estimate"], entry["p_value"]),
-            look.number(entry["std_error"]),
-            look.ratio(entry["statistic"]),
-            look.p_value(entry["p_value"]),
-            look.number(entry["ci_lower"]),
-            look.number(entry["ci_upper"]),
-        ]
-
-    return [row(name, entries[name]) for name in look.terms(entries)]
+def _fit(result: Result, look: Look) -> Table:
+    fit = result.get("fit", {})
+    keys = [key for key in FIT if fit.get(key) is not None]
+    header = [look.label(key, _SHORT_FIT.get(key, FIT[key])) for key in keys]
+    rows: list[Row] = [[look.number(fit[key]) for key in keys]]
+    return Table("Fit", header, [rows], stubs=0) if keys else Table()
 
 
 def _tests(result: Result, look: Look) -> Table:
-    rows: list[Row] = []
-    remarks = []
+    rows, remarks = [], []
+    asked = [*(result["spec"].get("tests") or ()), *(look.diagnostics or ())]
     for name, test in result["tests"].items():
+        if name in FOR_PARITY and name not in asked:
+            continue
         title = title_of(name, test, look)
-        p_value, critical = test["p_value"], test.get("critical_value")
-        bootstrap = test.get("bootstrap_p_value")
         if test["statistic"] is not None or "reason" in test:
-            rows.append(
-                [
-                    title,
-                    look.number(test["statistic"]),
-                    count(test["df"]),
-                    "" if p_value is None else look.p_value(p_value),
-                    "" if bootstrap is None else look.p_value(bootstrap),
-                    "" if critical is None else look.number(critical),
-                ]
-            )
+            rows.append({"": title, **_test_cells(test, look)})
         said = [
             f"{percent(level_of(result))} set for {look.label(parameter)}: "
             f"{look.set_text(intervals) or 'empty'}."
             for parameter, intervals in sets_of(test).items()
         ]
+        if critical := [f"{value:.2f} for {bound}" for bound, value in stock_yogo(test).items()]:
+            said.append(f"Stock and Yogo's critical values are {', '.join(critical)}.")
         said += [notes.sentence(text) for text in (test.get("reason"), test.get("note")) if text]
         if said:
             remarks.append(f"{title}: {' '.join(said)}")
-    header = ["", "Statistic", "df", "p-value", "Bootstrap p", "Critical value"]
-    used = [i for i in range(len(header)) if any(row[i] for row in rows)]
-    groups = [[[row[i] for i in used] for row in rows]] if rows else []
-    return Table("Tests", [header[i] for i in used], groups, remarks)
+    header = [column for column in (rows[0] if rows else ()) if any(row[column] for row in rows)]
+    groups = [[[row[column] for column in header] for row in rows]] if rows else []
+    return Table("Tests", header, groups, remarks)
+
+
+def _test_cells(test: TestResult, look: Look) -> dict[str, Cell]:
+    def p_value(value: float | None) -> Cell:
+        return "" if value is None else look.p_value(value)
+
+    def number(value: float | None) -> Cell:
+        return "" if value is None else look.number(value)
+
+    return {
+        "Statistic": look.number(test["statistic"]),
+        "df": count(test["df"]),
+        "p-value": p_value(test["p_value"]),
+        "F": number(test.get("f")),
+        "Denom. df": count(test.get("df_denominator")),
+        "F's p-value": p_value(test.get("f_p_value")),
+        "Bootstrap p": p_value(test.get("bootstrap_p_value")),
+        "Critical value": number(test.get("critical_value")),
+        "Break at": test.get("at", ""),
+    }
 
 
 def _first_stages(result: Result) -> dict[str, dict[str, float | int | str | None]]:
-    return {name: dict(stage.items()) for name, stage in result["first_stage"].items()}
+    return {
+        name: {key: value for key, value in stage.items() if isinstance(value, float | int | None)}
+        for name, stage in result["first_stage"].items()
+    }
 
 
 def _moments(result: Result, look: Look) -> Table:
     moments = result["moments"]
-    if result["n_moments"] <= result["n_parameters"] or not moments:
+    if result["n_moments"] <= result["n_parameters"] or not moments or not has_rows(result):
         return Table()
     title, names = "Moments at the estimate", list(moments)
     if len(names) > _FEW_MOMENTS:
@@ -181,14 +192,38 @@ def _heading(column: str) -> str:
     return words[0].upper() + words[1:] if len(words) > 2 and words.isascii() else words
 
 
-def closing(run: Result | Description) -> list[Table]:
-    """The sample ledger, conventions and warnings."""
-    warnings = [warning["message"] for warning in run["warnings"]]
+def closing(run: Result | Description, with_sample: bool) -> list[Table]:
+    """The sample's ledger, conventions, suggestions and warnings."""
+    conventions = [said for said in run["conventions"] if not said.startswith(_SUGGESTION)]
+    if silenced := unique(w["code"] for w in run["warnings"] if w.get("silenced")):
+        conventions.append(f"The spec silences a warning here: {', '.join(silenced)}.")
     lists = [
-        Table("Conventions", notes=run["conventions"]),
-        Table("Warnings", notes=warnings, alert=True),
+        Table("Conventions", notes=conventions),
+        Table("Suggestions", notes=suggestions(run)),
+        Table("Warnings", notes=[w["message"] for w in unsilenced(run["warnings"])], alert=True),
     ]
-    return [_ledger(run["sample"]), *(table for table in lists if table.notes)]
+    sample = [_ledger(run["sample"]), _joins(run["sample"].get("joins", []))] if with_sample else []
+    return [table for table in (*sample, *lists) if table.groups or table.notes]
+
+
+def suggestions(run: Result | Description) -> list[str]:
+    marked = (said for said in run["conventions"] if said.startswith(_SUGGESTION))
+    texts = (said.removeprefix(_SUGGESTION) for said in marked)
+    return [text[:1].upper() + text[1:] for text in texts]
+
+
+def _joins(joins: Sequence[JoinSummary]) -> Table:
+    header = ["", "On", "Rows read", "Prepared", "Unused", "Ours matched", "Ours unmatched"]
+    rows: list[Row] = [
+        [
+            join["path"].rpartition("/")[2],
+            ", ".join(join["by"]),
+            *map(count, (join["n_read"], join["n_rows"], join["unused"])),
+            *map(count, (join["matched"], join["unmatched"])),
+        ]
+        for join in joins
+    ]
+    return Table("Joined files", header, [rows], stubs=2) if rows else Table()
 
 
 def _ledger(sample: SampleSummary) -> Table:
@@ -209,11 +244,11 @@ def description_tables(description: Description) -> list[Table]:
         rows: list[Row] = [[f"{i:>{width}}  {name}"] for i, name in enumerate(names, 1)]
         return Table(f"{title} ({len(names)})", groups=[rows] if rows else [])
 
-    ledger, *lists = closing(description)
+    tables = closing(description, with_sample=description["sample"]["n_read"] > 1)
     return [
         Table(description["name"]),
-        ledger,
+        *(table for table in tables if table.groups),
         numbered("Parameters", description["parameters"]),
         numbered("Moments", description["moments"]),
-        *lists,
+        *(table for table in tables if not table.groups),
     ]

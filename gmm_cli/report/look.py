@@ -1,8 +1,9 @@
 """How numbers and names are shown: the `output` section of a result's spec."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from gmm_cli.core.result import Number, Result
@@ -11,6 +12,7 @@ from gmm_cli.report.table import Cell, Figure, NoNumber
 Stars = bool | Sequence[float] | None
 UNDEFINED = NoNumber("n/a")
 _USUAL_STARS = (0.1, 0.05, 0.01)
+_LEVEL = re.compile(r"\[[^#]*\](?=#|$)")
 
 
 @dataclass(frozen=True)
@@ -23,13 +25,23 @@ class Look:
     hide: Sequence[str] = ()
     diagnostics: Sequence[str] | None = None
     notes: Sequence[str] = ()
+    indicate: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    generated_notes: bool = True
 
     @classmethod
     def of(
         cls, results: Sequence[Result], digits: int | None = None, stars: Stars = None
     ) -> "Look":
         """Names are pooled over the results; of other settings, the first one given holds."""
-        return cls.of_outputs([output_of(result) for result in results], digits, stars)
+        look = cls.of_outputs([output_of(result) for result in results], digits, stars)
+        described = {name: label for r in reversed(results) for name, label in _described(r)}
+        return replace(
+            look,
+            labels={**described, **look.labels},
+            order=_spelled_out(look.order, results),
+            hide=_spelled_out(look.hide, results),
+            indicate={row: _spelled_out(terms, results) for row, terms in look.indicate.items()},
+        )
 
     @classmethod
     def of_outputs(
@@ -49,7 +61,7 @@ class Look:
             thresholds=_USUAL_STARS if stars is True else sorted(set(stars or ()), reverse=True),
             title=titles[0] if len(titles) == 1 else "",
             labels={
-                _bare(name): label
+                bare(name): label
                 for output in reversed(outputs)
                 for name, label in output.get("labels", {}).items()
             },
@@ -57,18 +69,39 @@ class Look:
             hide=pooled("hide"),
             diagnostics=pooled("diagnostics") if chosen else None,
             notes=pooled("notes"),
+            indicate={
+                label: unique(t for o in outputs for t in o.get("indicate", {}).get(label, ()))
+                for label in pooled("indicate")
+            },
+            generated_notes=all(output.get("generated_notes", True) for output in outputs),
         )
 
     def label(self, name: str, default: str | None = None) -> str:
-        return self.labels.get(_bare(name), default or name)
+        """A level or a product without a label of its own takes those of its columns."""
+        if bare(name) in self.labels or default:
+            return self.labels.get(bare(name), default or name)
+        parts = [(part, *_level_of(part)) for part in name.split("#")]
+        if not any(bare(column) in self.labels for _, column, _ in parts):
+            return name
+        return " × ".join(
+            self.labels.get(bare(part)) or self.labels.get(bare(column), column) + level
+            for part, column, level in parts
+        )
+
+    def indicates(self, name: str) -> bool:
+        return any(covers(term, name) for terms in self.indicate.values() for term in terms)
 
     def hides(self, name: str) -> bool:
-        return any(_covers(pattern, name) for pattern in self.hide)
+        return any(covers(pattern, name) for pattern in self.hide) or self.indicates(name)
+
+    def told(self, generated: Sequence[str]) -> list[str]:
+        """A table's notes: the generated ones unless they are turned off, then the user's."""
+        return [*(generated if self.generated_notes else ()), *self.notes]
 
     def terms(self, names: Iterable[str]) -> list[str]:
         """The terms to show, in order."""
         shown = [name for name in unique(names) if not self.hides(name)]
-        first = [name for pattern in self.order for name in shown if _covers(pattern, name)]
+        first = [name for pattern in self.order for name in shown if covers(pattern, name)]
         return unique(first + shown)
 
     def number(self, value: Number, p_value: Number = None) -> Cell:
@@ -90,6 +123,10 @@ class Look:
         if value is None or abs(value) >= 1e6:
             return self.number(value)
         return Figure(f"{value:z.{max(self.digits - 2, 2)}f}", value)
+
+    def tabulated(self, value: float) -> Cell:
+        """A critical value, of which the printed table has two decimals."""
+        return Figure(f"{value:.2f}", value)
 
     def p_value(self, value: Number) -> Cell:
         if value is None:
@@ -146,12 +183,43 @@ def unique(names: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _bare(name: str) -> str:
+def bare(name: str) -> str:
     """A parameter is named by its term without spaces, which users may still type."""
     return name.replace(" ", "").replace("`", "")
 
 
-def _covers(pattern: str, name: str) -> bool:
-    pattern, name = _bare(pattern), _bare(name)
-    prefix = pattern[:-1] if pattern.endswith("*") else pattern + "["
-    return name == pattern or name.startswith(prefix)
+def without_levels(name: str) -> str:
+    """`qob#yob` of `qob[2]#yob[1931]`, and of `factor(qob)#factor(yob)`."""
+    return re.sub(r"(?<![^#])factor\(([^#,]*)(,[^#]*)?\)(?=#|$)", r"\1", _LEVEL.sub("", bare(name)))
+
+
+def covers(pattern: str, name: str) -> bool:
+    pattern, name = bare(pattern), bare(name)
+    if pattern.endswith("*"):
+        return name.startswith(pattern[:-1])
+    if "[" in pattern:
+        return name == pattern or name.startswith(f"{pattern}[")
+    return sorted(without_levels(pattern).split("#")) == sorted(without_levels(name).split("#"))
+
+
+def _spelled_out(patterns: Sequence[str], results: Sequence[Result]) -> list[str]:
+    """`a..b` is the terms of a model from the one to the other, as in its list of regressors."""
+    spelled = []
+    for pattern in patterns:
+        first, _, last = bare(pattern).partition("..")
+        lists = (list(result["parameters"]) for result in results if last)
+        names = next((own for own in lists if first in own and last in own), None)
+        spelled += names[names.index(first) : names.index(last) + 1] if names else [pattern]
+    return spelled
+
+
+def _level_of(name: str) -> tuple[str, str]:
+    found = _LEVEL.search(name)
+    return (name[: found.start()], f": {found[0][1:-1]}") if found else (name, "")
+
+
+def _described(result: Result) -> list[tuple[str, str]]:
+    """The file's labels of its columns. A derived column is no longer what its label says."""
+    derived = result["spec"].get("data", {}).get("derive", {})
+    labels = result.get("variable_labels", {}).items()
+    return [(bare(name), label) for name, label in labels if label and name not in derived]

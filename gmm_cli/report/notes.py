@@ -1,18 +1,18 @@
 """The notes that a table generates about its models."""
 
+import re
 from collections.abc import Callable, Sequence
 
 from gmm_cli.core.errors import listed
+from gmm_cli.core.notes import unsilenced
 from gmm_cli.core.result import Result
 from gmm_cli.report.diagnostics import shown_keys, title_of
-from gmm_cli.report.look import Look, unique
+from gmm_cli.report.facts import covariance_words
+from gmm_cli.report.look import Look, unique, without_levels
 
-_FORMS = {
-    "windmeijer": "with Windmeijer's correction",
-    "misspecification": "allowing for misspecification",
-    "efficient": "in the efficient form",
-    "updated": "in the efficient form with an updated weight",
-}
+_MOST_ALIKE = 3
+"""More statements than this that differ only in their numbers become one, with ranges."""
+_NUMBER = re.compile(r"((?<![\w.])\d+(?:\.\d+)?(?!\w))")
 
 
 def sentence(text: str) -> str:
@@ -21,23 +21,33 @@ def sentence(text: str) -> str:
 
 def about_terms(results: Sequence[Result], look: Look) -> list[str]:
     names = (n for r in results for n in (*r["parameters"], *r["fixed"], *r["derived"]))
-    hidden = unique(name for name in names if look.hides(name))
+    hidden = unique(name for name in names if look.hides(name) and not look.indicates(name))
     derived = look.terms(name for result in results for name in result["derived"])
     said = []
     if hidden:
-        said.append(f"Not shown: {listed(hidden, 6)}.")
+        said.append(f"Not shown: {listed(_by_factor(hidden, look), 6)}.")
     if derived:
         said.append(f"Derived by the delta method: {listed([look.label(n) for n in derived])}.")
+    if look.terms(name for result in results for name in result.get("margins", ())):
+        said.append("Marginal effects are averages over the sample.")
     return said
 
 
-def about_estimates(result: Result, look: Look) -> list[str]:
+def _by_factor(names: Sequence[str], look: Look) -> list[str]:
+    """A factor that is hidden as a whole is named once."""
+    whole = (f if look.hides(f := without_levels(name)) else name for name in names)
+    return unique(map(look.label, whole))
+
+
+def about_estimates(result: Result, look: Look, more: Sequence[str] = ()) -> list[str]:
     """The notes of a table that holds no diagnostic rows."""
-    errors = f"Standard errors {_covariance(result, look)}."
-    return [errors, *about_terms([result], look), *look.star_notes(), *look.notes]
+    errors = f"Standard errors {covariance_words(result, look)}."
+    return look.told([errors, *more, *about_terms([result], look), *look.star_notes()])
 
 
-def about_models(results: Sequence[Result], look: Look, parentheses: bool) -> list[str]:
+def about_models(
+    results: Sequence[Result], look: Look, parentheses: bool, more: Sequence[str] = ()
+) -> list[str]:
     """Each statement is made once, with the numbers of the models that it holds for."""
     errors = "Standard errors (in parentheses)" if parentheses else "Standard errors"
     keys = shown_keys(results, look)
@@ -54,16 +64,20 @@ def about_models(results: Sequence[Result], look: Look, parentheses: bool) -> li
         name = result["dependent"]
         return [f"Dependent variable: {look.label(name)}."] if name else []
 
-    return [
+    def warnings(result: Result) -> list[str]:
+        return [f"Warning: {warning['message']}" for warning in unsilenced(result["warnings"])]
+
+    generated = [
         *_by_model(results, lambda result: [sentence(result["method"])]),
         *_by_model(results, dependent),
-        *_by_model(results, lambda result: [f"{errors} {_covariance(result, look)}."]),
+        *_by_model(results, lambda result: [f"{errors} {covariance_words(result, look)}."]),
+        *more,
         *about_terms(results, look),
         *_by_model(results, about_tests),
-        *_by_model(results, lambda r: [f"Warning: {w['message']}" for w in r["warnings"]]),
+        *_by_model(results, warnings),
         *look.star_notes(),
-        *look.notes,
     ]
+    return look.told(generated)
 
 
 def _by_model(results: Sequence[Result], say: Callable[[Result], list[str]]) -> list[str]:
@@ -73,8 +87,27 @@ def _by_model(results: Sequence[Result], say: Callable[[Result], list[str]]) -> 
             numbers.setdefault(statement, []).append(number)
     return [
         statement if len(models) == len(results) else f"{_ranges(models)} {statement}"
-        for statement, models in numbers.items()
+        for statement, models in _merged(numbers).items()
     ]
+
+
+def _merged(numbers: dict[str, list[int]]) -> dict[str, list[int]]:
+    """A sweep over horizons says 'bandwidth 1 to 13' once, in place of thirteen notes."""
+    alike: dict[tuple[str, ...], list[str]] = {}
+    for statement in numbers:
+        alike.setdefault(tuple(_NUMBER.split(statement)[::2]), []).append(statement)
+    merged = {}
+    for statements in alike.values():
+        if len(statements) <= _MOST_ALIKE:
+            merged.update({statement: numbers[statement] for statement in statements})
+            continue
+        pieces = zip(*map(_NUMBER.split, statements), strict=True)
+        text = "".join(
+            own[0] if len(set(own)) == 1 else f"{min(own, key=float)} to {max(own, key=float)}"
+            for own in pieces
+        )
+        merged[text] = sorted({number for own in statements for number in numbers[own]})
+    return merged
 
 
 def _ranges(numbers: Sequence[int]) -> str:
@@ -85,29 +118,3 @@ def _ranges(numbers: Sequence[int]) -> str:
         f"({a})" if a == b else f"({a}){', ' if b == a + 1 else '–'}({b})"
         for a, b in zip(firsts, lasts, strict=True)
     )
-
-
-def _covariance(result: Result, look: Look) -> str:
-    spec = result["spec"]
-    covariance = spec.get("covariance", {})
-    kind = covariance.get("type")
-    if kind == "iid":
-        parts = ["assume homoskedasticity"]
-    elif kind == "hac":
-        kernel = covariance["kernel"].replace("_", " ").replace("tukey h", "Tukey-H")
-        kernel = kernel.capitalize() if kernel in ("bartlett", "parzen") else kernel
-        bandwidth = result["covariance"]["bandwidth"]
-        used = "" if bandwidth is None else f", bandwidth {bandwidth:.4g}"
-        whitened = ", prewhitened" if covariance.get("prewhiten") else ""
-        parts = [f"are HAC ({kernel} kernel{used}{whitened})"]
-    elif kind == "cluster":
-        parts = [f"are clustered by {' and '.join(map(look.label, covariance['cluster']))}"]
-    elif spec.get("model", {}).get("template") == "arellano_bond":
-        parts = [f"are clustered by {look.label(spec['data']['entity'])}"]
-    else:
-        parts = ["are robust to heteroskedasticity"]
-    if covariance.get("form") in _FORMS:
-        parts.append(_FORMS[covariance["form"]])
-    if covariance.get("small_sample"):
-        parts.append("with a small-sample correction")
-    return ", ".join(parts)

@@ -7,44 +7,47 @@ from dataclasses import replace
 import yaml
 
 from gmm_cli.core.result import Result
-from gmm_cli.report import full, notes, paper
+from gmm_cli.report import full, notes
+from gmm_cli.report.facts import has_rows
 from gmm_cli.report.look import Look
 from gmm_cli.report.plots import charts_of
+from gmm_cli.report.plots.bands import bands
 from gmm_cli.report.plots.canvas import Chart, image
 from gmm_cli.report.plots.estimates import coefficients
 from gmm_cli.report.plots.specification import curve, plotted_terms
 from gmm_cli.report.sweep import Swept, sweep_table
+from gmm_cli.report.table import Table
 from gmm_cli.report.verdicts import findings
 from gmm_cli.report.writers.html import document, element, escape, fragment
 
 _MOST_CURVES = 4
 
 
-def report_page(results: Sequence[Result], look: Look) -> str:
-    if len(results) > 1:
-        return _comparison_page(results, look)
+def report_page(results: Sequence[Result], look: Look, comparison: Table | None) -> str:
+    if comparison is not None:
+        return _comparison_page(results, look, comparison)
     (result,) = results
     title = look.title or look.label(result["name"])
+    figures = _figures(charts_of(result, look))
     body = [
         element("h1", title),
         element("p", f"{notes.sentence(result['method'])} {full.summary(result, look)}", "lead"),
         element("h2", "Estimates"),
-        fragment(full.estimates(result, look)),
+        *map(fragment, full.estimate_tables(result, look)),
         element("h2", "Diagnostics"),
         *_findings(result, look),
-        element("h2", "Plots"),
-        *_figures(charts_of(result, look)),
+        *([element("h2", "Plots"), *figures] if figures else []),
         element("h2", "Details"),
         *_details(result, look),
     ]
     return document(title, body)
 
 
-def _comparison_page(results: Sequence[Result], look: Look) -> str:
+def _comparison_page(results: Sequence[Result], look: Look, table: Table) -> str:
     title = look.title or "Comparison of models"
     body = [
         element("h1", title),
-        fragment(replace(paper.comparison(results, look), title="")),
+        fragment(replace(table, title="")),
         *_figures(coefficients(results, look)),
     ]
     for number, result in enumerate(results, 1):
@@ -57,10 +60,11 @@ def _comparison_page(results: Sequence[Result], look: Look) -> str:
 def sweep_page(results: Sequence[Result], swept: Swept, look: Look) -> str:
     title = look.title or "Sensitivity to the specification"
     terms = plotted_terms(results, look)[:_MOST_CURVES]
+    charts = bands(results, swept, look) or [curve(results, swept, term, look) for term in terms]
     body = [
         element("h1", title),
         fragment(replace(sweep_table(results, swept, look, flat=False), title="")),
-        *_figures(curve(results, swept, term, look) for term in terms),
+        *_figures(charts),
     ]
     for number, result in enumerate(results, 1):
         body += [*_model(number, result, look), *_folded("Details", _details(result, look))]
@@ -89,7 +93,7 @@ def _figures(charts: Iterable[Chart]) -> list[str]:
 
 
 def _details(result: Result, look: Look) -> list[str]:
-    tables = [*full.supporting_tables(result, look), *full.closing(result)]
+    tables = [*full.supporting_tables(result, look), *full.closing(result, has_rows(result))]
     record = {"spec": result["spec"], "provenance": result["provenance"]}
     source = yaml.safe_dump(record, sort_keys=False, allow_unicode=True)
     listing = "\n".join(map(escape, source.splitlines()))

@@ -1,23 +1,40 @@
 """The tables for a paper: one model in full width, or a column per model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from gmm_cli.core.result import Result
 from gmm_cli.report import notes
-from gmm_cli.report.diagnostics import Diagnostic, diagnostics
-from gmm_cli.report.full import estimates
-from gmm_cli.report.look import Look, unique
+from gmm_cli.report.assets import asset_table, without_assets
+from gmm_cli.report.diagnostics import Diagnostic, diagnostics, with_degrees
+from gmm_cli.report.estimates import (
+    OTHER_ERRORS,
+    estimates,
+    margin_label,
+    margin_terms,
+    other_errors,
+)
+from gmm_cli.report.indicators import indicators
+from gmm_cli.report.look import Look, output_of, unique
+from gmm_cli.report.stages import with_stages
 from gmm_cli.report.table import Cell, Indented, NoNumber, Row, Table, text_of
 
 _MEASURES = {
     "std_error": "",
+    **OTHER_ERRORS,
     "df": "degrees of freedom",
+    "df_denominator": "denominator df of F",
     "p_value": "p-value",
+    "f": "F",
+    "f_p_value": "p-value of F",
+    "at": "break at",
     "bootstrap_p_value": "bootstrap p-value",
     "critical_value": "critical value",
+    "stock_yogo": "Stock-Yogo, 10% size",
+    "robust_f": "robust",
 }
+"""The rows that continue the one above."""
 
 
 class _Line(NamedTuple):
@@ -26,34 +43,58 @@ class _Line(NamedTuple):
     cells: list[Cell]
 
 
+def table_of(results: Sequence[Result], look: Look, stages: bool, flat: bool) -> Table:
+    """`flat` tables are for a program to read."""
+    columns, look, remarks = with_stages(results, look) if stages else (results, look, [])
+    if len(columns) == 1:
+        return (single_flat if flat else single)(results[0], look)
+    return comparison_flat(columns, look) if flat else comparison(columns, look, remarks)
+
+
 def single(result: Result, look: Look) -> Table:
-    table = estimates(result, look)
+    rest = estimates(without_assets(result, look), look)
+    if (assets := asset_table(result, look)) is None:
+        table, groups, p_column = rest, list(rest.groups), rest.header.index("p-value")
+    else:
+        table, groups, p_column = assets, list(assets.groups), None
+        others = _term_lines([without_assets(result, look)], look)
+        groups += [[_filled(table, _row(line)) for line in group] for group in others if group]
     rows: list[Row] = []
-    remarks = notes.about_models([result], look, parentheses=False)
-    for entry in _entries(result, look):
-        measures = dict(entry.measures)
-        if "set" in measures:
-            remarks.append(f"{entry.label}: {text_of(measures['set'])}.")
+    sets = []
+    for entry in _entries(result, look, flat=False):
+        if "set" in entry.measures:
+            sets.append(f"{entry.label}: {text_of(entry.measures['set'])}.")
             continue
-        label = _with_df(entry.label, measures.pop("df", None))
-        p_value = measures.pop("p_value", "")
-        for measure, cell in measures.items():
-            if measure == "bootstrap_p_value":
-                rows.append([Indented(_MEASURES[measure]), "", "", "", cell, "", ""])
-            elif measure in _MEASURES:
-                rows.append([Indented(_MEASURES[measure]), cell, "", "", "", "", ""])
+        for line in _diagnostic_lines([entry], flat=False):
+            if p_column and line.measure == "p_value":
+                rows[-1][p_column] = line.cells[0]
+            elif p_column and line.measure == "bootstrap_p_value":
+                rows.append(_filled(table, [_row(line)[0], *[""] * (p_column - 1), *line.cells]))
             else:
-                rows.append([label, cell, "", "", p_value, "", ""])
+                rows.append(_filled(table, _row(line)))
+    remarks = [*notes.about_models([result], look, parentheses=assets is not None), *sets]
     title = look.title or look.label(result["name"])
-    groups = [*table.groups, rows] if rows else table.groups
-    return replace(table, title=title, groups=groups, notes=remarks)
+    return replace(table, title=title, groups=[*groups, rows] if rows else groups, notes=remarks)
+
+
+def _filled(table: Table, row: Row) -> Row:
+    return [*row, *[""] * (table.n_columns - len(row))]
+
+
+def _row(line: _Line) -> Row:
+    continued = line.measure in _MEASURES
+    return [Indented(_MEASURES[line.measure]) if continued else line.label, *line.cells]
 
 
 def single_flat(result: Result, look: Look) -> Table:
     """The same rows under the result's own field names, for a program to read."""
     fields = ["estimate", "std_error", "statistic", "p_value", "ci_lower", "ci_upper", "df"]
-    rows = [[*row, ""] for row in estimates(result, look).rows]
-    for entry in _entries(result, look):
+    rows: list[Row] = []
+    term = ""
+    for name, *cells_of_term in estimates(result, look).rows:
+        term = term if isinstance(name, Indented) else text_of(name)
+        rows.append([f"{term}: {name}" if isinstance(name, Indented) else term, *cells_of_term, ""])
+    for entry in _entries(result, look, flat=True):
         cells = {"estimate" if m in ("value", "set") else m: c for m, c in entry.measures.items()}
         rows.append([entry.label, *(cells.pop(field, "") for field in fields)])
         for measure, cell in cells.items():
@@ -63,15 +104,16 @@ def single_flat(result: Result, look: Look) -> Table:
     return Table(header=["term", *fields], groups=[rows])
 
 
-def comparison(results: Sequence[Result], look: Look) -> Table:
-    def row(line: _Line) -> Row:
-        continued = line.measure in _MEASURES
-        return [Indented(_MEASURES[line.measure]) if continued else line.label, *line.cells]
-
+def comparison(results: Sequence[Result], look: Look, more_notes: Sequence[str] = ()) -> Table:
     names = [f"({i}) {look.label(result['name'])}" for i, result in enumerate(results, 1)]
-    groups = [[row(line) for line in group] for group in _lines(results, look, flat=False)]
-    remarks = notes.about_models(results, look, parentheses=True)
-    return Table(look.title, ["", *names], groups, remarks, centered=True)
+    groups = [[_row(line) for line in group] for group in _lines(results, look, flat=False)]
+    remarks = notes.about_models(results, look, parentheses=True, more=more_notes)
+    over = ["", *_headings(results)] if any(_headings(results)) else []
+    return Table(look.title, ["", *names], groups, remarks, centered=True, over=over)
+
+
+def _headings(results: Sequence[Result]) -> list[str]:
+    return [output_of(result).get("group") or "" for result in results]
 
 
 def comparison_flat(results: Sequence[Result], look: Look) -> Table:
@@ -83,6 +125,8 @@ def comparison_flat(results: Sequence[Result], look: Look) -> Table:
         [[line.label, line.measure, *line.cells] for line in group]
         for group in _lines(results, look, flat=True)
     ]
+    if any(_headings(results)):
+        groups.append([["Group", "value", *_headings(results)]])
     return Table(header=["term", "statistic", *names], groups=groups, stubs=2)
 
 
@@ -102,39 +146,57 @@ def term_groups(results: Sequence[Result], look: Look) -> list[list[str]]:
     return [parameters, derived]
 
 
+def margin_cells(result: Result, name: str, look: Look) -> tuple[Cell, Cell]:
+    if entry := result.get("margins", {}).get(name):
+        return look.number(entry["estimate"], entry["p_value"]), look.std_error(entry["std_error"])
+    return "", ""
+
+
 def _lines(results: Sequence[Result], look: Look, flat: bool) -> list[list[_Line]]:
-    def term_lines(name: str) -> list[_Line]:
-        above, beneath = zip(*(estimate_cells(r, name, look) for r in results), strict=True)
-        label = look.label(name)
+    answers = indicators(results, look).items()
+    rows = diagnostics(results, look, flat)
+    groups = [
+        *_term_lines(results, look),
+        [_Line(label, "value", list(words)) for label, words in answers],
+        [line for row in rows for line in _diagnostic_lines(row, flat)],
+    ]
+    return [group for group in groups if group]
+
+
+def _term_lines(results: Sequence[Result], look: Look) -> list[list[_Line]]:
+    def pair(label: str, cells: Iterable[tuple[Cell, Cell]]) -> list[_Line]:
+        above, beneath = zip(*cells, strict=True)
         return [_Line(label, "estimate", list(above)), _Line(label, "std_error", list(beneath))]
 
-    groups = [
-        [line for name in names for line in term_lines(name)]
-        for names in term_groups(results, look)
-    ]
-    groups.append(
-        [line for row in diagnostics(results, look) for line in _diagnostic_lines(row, flat)]
-    )
-    return [group for group in groups if group]
+    def term(name: str) -> list[_Line]:
+        lines = pair(look.label(name), (estimate_cells(r, name, look) for r in results))
+        entries = (result["parameters"].get(name) for result in results)
+        others = [other_errors(entry) if entry else {} for entry in entries]
+        for key in unique(key for own in others for key in own):
+            cells = [look.std_error(own[key]) if key in own else "" for own in others]
+            lines.append(_Line(look.label(name), key, cells))
+        return lines
+
+    def margin(name: str) -> list[_Line]:
+        return pair(margin_label(name, look), (margin_cells(r, name, look) for r in results))
+
+    groups = [[line for n in names for line in term(n)] for names in term_groups(results, look)]
+    return [*groups, [line for name in margin_terms(results, look) for line in margin(name)]]
 
 
 def _diagnostic_lines(row: Sequence[Diagnostic | None], flat: bool) -> list[_Line]:
     entries = [entry for entry in row if entry]
     label = entries[0].label
     measures = unique(measure for entry in entries for measure in entry.measures)
-    degrees = {entry.measures.get("df") for entry in entries}
+    degrees = {(e.measures.get("df"), e.measures.get("df_denominator")) for e in entries}
     if "df" in measures and len(degrees) == 1 and not flat:
-        measures.remove("df")
-        label = _with_df(label, degrees.pop())
+        measures = [measure for measure in measures if measure not in ("df", "df_denominator")]
+        label = with_degrees(label, *degrees.pop())
     return [
         _Line(label, measure, [entry.measures.get(measure, "") if entry else "" for entry in row])
         for measure in measures
     ]
 
 
-def _entries(result: Result, look: Look) -> list[Diagnostic]:
-    return [entry for (entry,) in diagnostics([result], look) if entry]
-
-
-def _with_df(label: str, df: Cell | None) -> str:
-    return f"{label}, {text_of(df)} df" if df else label
+def _entries(result: Result, look: Look, flat: bool) -> list[Diagnostic]:
+    return [entry for (entry,) in diagnostics([result], look, flat) if entry]

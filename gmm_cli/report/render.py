@@ -17,6 +17,7 @@ __all__ = [
     "render",
     "render_description",
     "render_export",
+    "render_inline",
     "render_simulation",
     "render_simulation_tables",
     "render_sweep",
@@ -41,22 +42,37 @@ def render(
     color: bool = False,
     digits: int | None = None,
     stars: Stars = None,
+    stages: bool = False,
 ) -> str | bytes:
-    """One result's table, or a column per result. Only `docx` gives bytes."""
+    """One result's table, or a column per result. Only `docx` gives bytes.
+
+    `stages` adds columns for each IV model's first stages and reduced form.
+    """
     look = Look.of(results, digits, stars)
-    if format == "text" and len(results) == 1:
+    if format == "text" and len(results) == 1 and not stages:
         return text.write(full.full_tables(results[0], look), width, color)
+    from gmm_cli.report.paper import table_of
+
+    table = table_of(results, look, stages, flat=format == "csv")
     if format == "report":
         from gmm_cli.report.page import report_page
 
-        return report_page(results, look)
-    from gmm_cli.report import paper
-
-    if len(results) == 1:
-        table = (paper.single_flat if format == "csv" else paper.single)(results[0], look)
-    else:
-        table = (paper.comparison_flat if format == "csv" else paper.comparison)(results, look)
+        return report_page(results, look, table if stages or len(results) > 1 else None)
     return _write(table, format, width, color, digits)
+
+
+def render_inline(
+    results: Sequence[Result],
+    *,
+    digits: int | None = None,
+    stars: Stars = None,
+    stages: bool = False,
+) -> str:
+    """The same table as a piece of HTML for a notebook."""
+    from gmm_cli.report.paper import table_of
+    from gmm_cli.report.writers import html
+
+    return html.inline(table_of(results, Look.of(results, digits, stars), stages, flat=False))
 
 
 def render_sweep(

@@ -7,8 +7,10 @@ from typing import Any
 from gmm_cli.core.result import Result
 from gmm_cli.report import notes
 from gmm_cli.report.diagnostics import diagnostics
+from gmm_cli.report.estimates import margin_label, margin_terms
+from gmm_cli.report.indicators import indicators
 from gmm_cli.report.look import Look, unique
-from gmm_cli.report.paper import estimate_cells, term_groups
+from gmm_cli.report.paper import estimate_cells, margin_cells, term_groups
 from gmm_cli.report.table import Cell, Row, Table
 
 Swept = Sequence[Mapping[str, Any]]
@@ -44,7 +46,7 @@ def sweep_table(results: Sequence[Result], swept: Swept, look: Look, flat: bool)
         present = [name for name in requested if any(name in r["tests"] for r in results)]
         look = replace(look, diagnostics=unique([*_USUAL_COLUMNS, *present]))
     settings = choices(swept, look)
-    columns = _columns(results, look)
+    columns = _columns(results, look, flat)
     stubs: list[Row] = [[values[i] for values in settings.values()] for i in range(len(results))]
     if flat:
         return _flat(results, list(settings), stubs, columns)
@@ -53,9 +55,9 @@ def sweep_table(results: Sequence[Result], swept: Swept, look: Look, flat: bool)
         cells = [column[i] for _, column in columns]
         rows.append([f"({i + 1})", *stub, *(next(iter(cell.values()), "") for cell in cells)])
         rows.append(["", *[""] * len(stub), *map(_beneath, cells)])
-    remarks = notes.about_models(results, look, parentheses=True)
-    if any("p_value" in cell for _, column in columns for cell in column):
-        remarks.append("The p-values of tests are in brackets.")
+    has_tests = any("p_value" in cell for _, column in columns for cell in column)
+    brackets = ["The p-values of tests are in brackets."] * has_tests
+    remarks = notes.about_models(results, look, parentheses=True, more=brackets)
     header = ["", *settings, *(label for label, _ in columns)]
     return Table(look.title, header, [rows], remarks, stubs=1 + len(settings), centered=True)
 
@@ -63,13 +65,21 @@ def sweep_table(results: Sequence[Result], swept: Swept, look: Look, flat: bool)
 _Column = tuple[str, list[dict[str, Cell]]]
 
 
-def _columns(results: Sequence[Result], look: Look) -> list[_Column]:
+def _columns(results: Sequence[Result], look: Look, flat: bool) -> list[_Column]:
     columns: list[_Column] = []
     for name in (name for group in term_groups(results, look) for name in group):
         pairs = (estimate_cells(result, name, look) for result in results)
         columns.append((look.label(name), [{"estimate": a, "std_error": b} for a, b in pairs]))
-    for row in diagnostics(results, look):
+    for name in margin_terms(results, look):
+        pairs = (margin_cells(result, name, look) for result in results)
+        cells = [{"estimate": a, "std_error": b} for a, b in pairs]
+        columns.append((margin_label(name, look), cells))
+    for label, answers in indicators(results, look).items():
+        columns.append((label, [{"value": answer} for answer in answers]))
+    for row in diagnostics(results, look, flat):
         label = next(entry.label for entry in row if entry)
+        if not flat and any(entry and "df_denominator" in entry.measures for entry in row):
+            label += ", F"
         columns.append((label, [entry.measures if entry else {} for entry in row]))
     return columns
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import NamedTuple
 
 
@@ -42,6 +43,8 @@ class Table:
     centered: bool = False
     """Columns mix estimates, standard errors and counts, so right edges mean nothing."""
     alert: bool = False
+    over: Sequence[str] = ()
+    """For each column, the heading that it shares with its neighbours, if any has one."""
 
     @property
     def rows(self) -> Iterator[Row]:
@@ -50,6 +53,19 @@ class Table:
     @property
     def n_columns(self) -> int:
         return len(self.header) or max(map(len, self.rows), default=0)
+
+
+class Span(NamedTuple):
+    heading: str
+    columns: range
+
+
+def spans(table: Table) -> list[Span]:
+    """The runs of columns under one heading, or under none. Empty if no column has one."""
+    found, start = [], 0
+    for heading, run in groupby(table.over if any(table.over) else ()):
+        found.append(Span(heading, range(start, start := start + len(list(run)))))
+    return found
 
 
 def text_of(cell: Cell) -> str:
@@ -78,4 +94,5 @@ def select(table: Table, columns: Sequence[int]) -> Table:
         [[row[i] for i in columns] for row in group if not is_lost(row)] for group in table.groups
     ]
     header = [table.header[i] for i in columns] if table.header else []
-    return replace(table, header=header, groups=[group for group in groups if group])
+    over = [table.over[i] for i in columns] if table.over else []
+    return replace(table, header=header, groups=[group for group in groups if group], over=over)

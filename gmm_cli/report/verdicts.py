@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 from gmm_cli.core.findings import RULE_OF_THUMB
+from gmm_cli.core.notes import unsilenced
 from gmm_cli.core.result import Number, Result, TestResult
-from gmm_cli.report.diagnostics import sets_of, title_of
+from gmm_cli.report.diagnostics import FOR_PARITY, in_f_form, sets_of, stock_yogo, title_of
+from gmm_cli.report.full import suggestions
 from gmm_cli.report.look import Look, level_of, percent
 from gmm_cli.report.notes import sentence
 from gmm_cli.report.table import text_of
@@ -48,14 +50,33 @@ _RANK = _Reading(
     "which is then not identified.",
     False,
 )
+_PRICING = _Reading(
+    "The pricing errors are too large to be chance at the {size} level.",
+    "At the {size} level, the pricing errors may be chance.",
+    True,
+)
 _READINGS = {
     "lr": _OVERIDENTIFICATION,
     "diff_hansen": _SUBSET,
     "jacobian_rank": _RANK,
     "kleibergen_paap_lm": _RANK,
-    "hansen_jagannathan": _Reading(
-        "The pricing errors are too large to be chance at the {size} level.",
-        "At the {size} level, the pricing errors may be chance.",
+    "hansen_jagannathan": _PRICING,
+    "pricing_errors": _PRICING,
+    "alphas": _PRICING,
+    "grs": _PRICING,
+    "beta_rank": _Reading(
+        "The betas differ enough across assets to tell the premia apart, at the {size} level.",
+        "At the {size} level, some factor's betas may not differ across assets. Its premium can "
+        "then look significant when it is not.",
+        False,
+    ),
+    "model": _Reading(
+        "The slopes are jointly different from zero at the {size} level.",
+        "At the {size} level, the slopes may all be zero.",
+    ),
+    "break": _Reading(
+        "The parameters differ between the two periods at the {size} level.",
+        "No break in the parameters is found at the {size} level.",
         True,
     ),
     "hausman": _Reading(
@@ -94,22 +115,28 @@ _ANY_TEST = _Reading(
     "The null hypothesis is rejected at the {size} level.",
     "The null hypothesis is not rejected at the {size} level.",
 )
-_STRENGTH = {
-    "cragg_donald": "It assumes homoskedastic, independent errors.",
-    "kleibergen_paap": "It makes the same assumptions as the standard errors.",
-    "effective_f": "It makes the same assumptions as the standard errors.",
-}
+_STRENGTH = ("effective_f", "kleibergen_paap", "cragg_donald")
+"""Measures of the instruments' strength. The first that a model has gives the verdict."""
 
 
 def findings(result: Result, look: Look) -> list[Finding]:
-    found = [Finding("Warning", warning["message"], True) for warning in result["warnings"]]
+    warnings = unsilenced(result["warnings"])
+    found = [Finding("Warning", warning["message"], True) for warning in warnings]
+    found += [Finding("Suggestion", text) for text in suggestions(result)]
     if not result["convergence"]["converged"]:
         found.append(Finding("Convergence", "The fit did not converge. Do not rely on it.", True))
     if result["n_moments"] == result["n_parameters"]:
         text = "There are as many moments as parameters, so their validity cannot be tested."
         found.append(Finding("Exactly identified", text))
-    for name, test in result["tests"].items():
-        parts = [_verdict(name, test, result, look)]
+    tests = result["tests"]
+    measured = [name for name in _STRENGTH if tests.get(name, {}).get("statistic") is not None]
+    if measured and not any(warning["code"] == "weak_instruments" for warning in warnings):
+        found.append(_strength(measured[0], tests[measured[0]], look))
+    unread = {*FOR_PARITY, *(["kleibergen_paap_lm", *_STRENGTH] if measured else ())}
+    for name, test in tests.items():
+        if name in unread and name not in (result["spec"].get("tests") or ()):
+            continue
+        parts = [_verdict(name, in_f_form(test), result, look)]
         parts += [
             _about_set(look.label(parameter), intervals, level_of(result), look)
             for parameter, intervals in sets_of(test).items()
@@ -124,11 +151,14 @@ def _verdict(name: str, test: TestResult, result: Result, look: Look) -> tuple[s
     statistic = test["statistic"]
     if statistic is None:
         return (f"Not computed. {sentence(test['reason'])}" if "reason" in test else ""), False
-    if name in _STRENGTH:
-        text, weak = _strength(statistic, test.get("critical_value"), look)
-        return f"{text} {_STRENGTH[name]}", weak
     numbers = f"The statistic is {look.text(statistic)}"
-    if (df := test["df"]) is not None:
+    if "at" in test:
+        numbers = (
+            f"With the second period from {test['at']}, the statistic is {look.text(statistic)}"
+        )
+    if "df_denominator" in test:
+        numbers += f" on F({test['df']}, {test['df_denominator']})"
+    elif (df := test["df"]) is not None:
         numbers += f" on {df} degree{'s' * (df != 1)} of freedom"
     p_value = test["p_value"]
     if p_value is not None:
@@ -146,21 +176,21 @@ def _verdict(name: str, test: TestResult, result: Result, look: Look) -> tuple[s
     return f"{meaning} {numbers}.", rejected == reading.concern_if_rejected
 
 
-def _strength(statistic: float, critical: Number, look: Look) -> tuple[str, bool]:
-    weak = statistic < (RULE_OF_THUMB if critical is None else critical)
-    yardstick = (
-        f"the rule of thumb of {RULE_OF_THUMB}, which is no formal test"
-        if critical is None
-        else f"its critical value of {look.text(critical)}"
-    )
-    meaning = (
-        "The instruments may be weak, and then estimates are biased and intervals too short. "
-        "An Anderson-Rubin set stays valid."
-        if weak
-        else "There is no sign of weak instruments."
-    )
-    side = "below" if weak else "not below"
-    return f"{meaning} The statistic, {look.text(statistic)}, is {side} {yardstick}.", weak
+def _strength(name: str, test: TestResult, look: Look) -> Finding:
+    statistic = test["statistic"] or 0.0
+    if (limit := test.get("critical_value")) is not None:
+        yardstick = f"its critical value of {limit:.2f}"
+    elif tabulated := stock_yogo(test):
+        bound, limit = next(iter(tabulated.items()))
+        yardstick = f"Stock and Yogo's {limit:.2f} for {bound}"
+    else:
+        limit, yardstick = RULE_OF_THUMB, f"the rule of thumb of {RULE_OF_THUMB}"
+    weak = statistic < limit
+    verdict = "They may be weak" if weak else "No sign of weakness"
+    measure = f"{title_of(name, test, look)} is {statistic:.2f}"
+    advice = " An Anderson-Rubin set stays valid." if weak else ""
+    text = f"{verdict}: the {measure}, {'below' if weak else 'above'} {yardstick}.{advice}"
+    return Finding("Strength of the instruments", text, weak)
 
 
 def _about_set(

@@ -27,7 +27,7 @@ def test_the_suffix_picks_the_format(gmm, pair):
 
 def test_out_writes_the_comparison(gmm, pair):
     assert gmm("compare", *pair, "--out", "o", "--set", "output.formats=[csv]").code == 0
-    assert {path.name for path in Path("o").iterdir()} == {"comparison.txt", "comparison.csv"}
+    assert {path.name for path in Path("o").glob("[!.]*")} == {"comparison.txt", "comparison.csv"}
 
 
 def test_inputs_are_kept_and_failures_left_out(gmm, pair):

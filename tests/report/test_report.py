@@ -32,7 +32,7 @@ def chart_named(name, source):
         ("ar2", statistic("A", -3.0, None, 0.003), "not valid instruments", True),
         ("ar2", statistic("A", None, reason="Too short"), "Not computed. Too short.", False),
         ("effective_f", statistic("F", 15.0, critical_value=23.1), "may be weak", True),
-        ("cragg_donald", statistic("F", 15.0), "not below the rule of thumb", False),
+        ("cragg_donald", statistic("F", 15.0), "above the rule of thumb", False),
         ("s", statistic("AR", None, parameters=["b"], set=[[1.0, None]]), "unbounded", True),
         ("s", statistic("AR", None, parameters=["b"], set=[]), "empty", True),
         ("s", statistic("AR", None, parameters=["b"], set=[[1.0, 2.0]]), "[1.0000, 2.0000]", False),
@@ -53,7 +53,7 @@ def test_a_requested_test_is_read_by_its_type_and_level():
 def test_the_report_holds_every_plot_and_asks_for_nothing():
     page = lxml.html.fromstring(render([with_everything_to_plot()], "report"))
     links = [link for _, _, link, _ in page.iterlinks()]
-    assert len(links) == 7
+    assert len(links) == 6
     assert all(link.startswith("data:image/svg+xml") for link in links)
     assert "The instruments may be weak." in page.text_content()
 
@@ -100,7 +100,7 @@ def test_a_region_is_drawn_with_its_first_parameter_across():
 def test_plot_names_are_distinct_and_safe_in_a_path():
     test = statistic("AR", None, parameters=["educ"], set=[])
     charts = charts_of(result(tests={"../A": test, "../a": test}), Look())
-    assert [chart.name for chart in charts[2:]] == ["set____a", "set____a_"]
+    assert [chart.name for chart in charts[1:]] == ["set____a", "set____a_"]
 
 
 def test_the_specification_curve_sorts_variants_with_their_choices():

@@ -103,7 +103,7 @@ def test_the_output_section_sets_the_look():
 def test_hiding_a_factor_hides_its_levels_only():
     parameters = {name: estimate(1.0, 1.0) for name in ("year[1980]", "year[1981]", "years")}
     text = render([result({"hide": ["year"]}, parameters=parameters)], "text")
-    assert "Not shown: year[1980], year[1981]." in text
+    assert "Not shown: year." in text
 
 
 def test_an_unknown_diagnostic_row_or_format_is_refused():

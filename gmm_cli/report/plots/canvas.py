@@ -1,10 +1,12 @@
 """Charts as image files that have the same bytes on every run."""
 
 import io
+import re
 import textwrap
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
 
 import matplotlib.style
@@ -54,15 +56,58 @@ class Chart(NamedTuple):
     width: float = WIDTH
 
 
+class NotebookFigure(Figure):
+    """Shows itself in a notebook, as other figures do only once pyplot is in use."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
 def image(chart: Chart, kind: Kind) -> bytes:
     buffer = io.BytesIO()
+    with _own_style():
+        _drawn(chart).savefig(buffer, format=kind, metadata=_TIMELESS[kind])
+    return buffer.getvalue()
+
+
+def figure_of(chart: Chart) -> Figure:
+    with _own_style():
+        figure = _drawn(chart)
+        figure.draw_without_rendering()  # ticks are made late, and take the style of that moment
+    return figure
+
+
+@contextmanager
+def _own_style() -> Iterator[None]:
     with _DRAWING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = Figure(figsize=(chart.width, chart.height), layout="constrained")
-        figure.suptitle(textwrap.fill(short(chart.title, 130), 68))
-        chart.draw(figure)
-        figure.savefig(buffer, format=kind, metadata=_TIMELESS[kind])
-    return buffer.getvalue()
+        yield
+
+
+def _drawn(chart: Chart) -> Figure:
+    figure = NotebookFigure(figsize=(chart.width, chart.height), layout="constrained")
+    figure.suptitle(textwrap.fill(short(chart.title, 130), 68))
+    chart.draw(figure)
+    return figure
+
+
+def grid_of(figure: Figure, count: int) -> list[Axes]:
+    """Panels in two columns."""
+    return [figure.add_subplot(grid_rows(count), min(count, 2), i + 1) for i in range(count)]
+
+
+def grid_rows(count: int) -> int:
+    return (count + 1) // 2
+
+
+def file_safe(prefix: str, name: str, taken: Collection[str]) -> str:
+    """A chart's name becomes part of a file name, on file systems that may ignore case."""
+    key = prefix + re.sub(r"[^a-z0-9_-]", "_", name.lower())[:60]
+    while key in taken:
+        key += "_"
+    return key
 
 
 def short(text: str, most: int = 32) -> str:

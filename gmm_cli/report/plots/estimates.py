@@ -9,12 +9,16 @@ from numpy.typing import NDArray
 
 from gmm_cli.core.distributions import critical_value
 from gmm_cli.core.result import Result
+from gmm_cli.report.assets import by_asset
+from gmm_cli.report.facts import has_rows
 from gmm_cli.report.look import Look, level_of, percent, unique
 from gmm_cli.report.plots.canvas import BLUE, GREY, ORANGE, PALETTE, Chart, floats, name_rows, short
 
 _MOST_ROWS = 40
 _MOST_NAMED_ASSETS = 30
 _WIDEST_COMMON_SCALE = 25
+_EXACT = 1e-9
+"""Pricing errors below this share of the returns are the rounding of an exact fit."""
 _MARKERS = "osD^vP"
 
 
@@ -32,10 +36,17 @@ def levels(results: Sequence[Result]) -> str:
 
 def coefficients(results: Sequence[Result], look: Look) -> list[Chart]:
     every = look.terms(name for result in results for name in result["parameters"])
-    terms = every[:_MOST_ROWS]
+    if len(every) > _MOST_ROWS:  # a factor model's alphas say more than the first assets' betas
+        grids = (own for result in results for own in by_asset(result, look).values())
+        later = {name for own in grids for name in list(own.values())[1:]}
+        terms = [name for name in every if name not in later][:_MOST_ROWS]
+    else:
+        terms = every
     if not terms:
         return []
     values = np.stack([intervals(results, term) for term in terms])
+    if not np.isfinite(values[..., 0]).any():
+        return []
     reach = np.nan_to_num(np.abs(values)).max(axis=(1, 2))
     rescaled = reach.max() > _WIDEST_COMMON_SCALE * reach.min()
     shown = values / np.where(reach > 0, reach, 1)[:, None, None] if rescaled else values
@@ -60,7 +71,7 @@ def coefficients(results: Sequence[Result], look: Look) -> list[Chart]:
 
     title = f"Estimates with {levels(results)} confidence intervals"
     if len(terms) < len(every):
-        title += f" (first {len(terms)} of {len(every)})"
+        title += f" ({len(terms)} of {len(every)})"
     caption = "An interval that crosses the vertical line includes zero."
     height = 1.1 + len(terms) * (0.16 + 0.13 * len(results)) + 0.25 * ((len(results) + 1) // 3)
     return [Chart("coefficients", title, caption, draw, height)]
@@ -77,7 +88,8 @@ def _print_values(axes: Axes, values: NDArray[np.float64], look: Look) -> None:
 def moment_ratios(result: Result, look: Look) -> list[Chart]:
     moments = result["moments"].items()
     ratios = {name: m["statistic"] for name, m in moments if m["statistic"] is not None}
-    if result["n_moments"] <= result["n_parameters"] or not ratios:
+    # With one moment to spare, all t-ratios have the same size. Targets have a plot of their own.
+    if result["n_moments"] <= result["n_parameters"] + 1 or not ratios or not has_rows(result):
         return []
     largest = set(sorted(ratios, key=lambda name: -abs(ratios[name]))[:_MOST_ROWS])
     names = [name for name in ratios if name in largest]
@@ -113,6 +125,10 @@ def pricing_errors(result: Result, look: Look) -> list[Chart]:
         floats([row.get(column) for row in assets.values()])
         for column in ("mean_return", "predicted_return", "pricing_error", "std_error")
     )
+    if len(assets) < 2 or not np.nanmax(np.abs(error), initial=0) > _EXACT * np.nanmax(
+        np.abs(mean)
+    ):
+        return []
     margin = critical_value(level_of(result)) * std_error
     named = len(assets) <= _MOST_NAMED_ASSETS
     list_height = 0.6 + 0.2 * len(assets) if named else 3

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from gmm_cli.core.result import Result
 from gmm_cli.report.look import Look
-from gmm_cli.report.plots.canvas import BLUE, ORANGE, Chart, floats, short
+from gmm_cli.report.plots.canvas import BLUE, ORANGE, Chart, floats, grid_of, grid_rows, short
 
 _MOST_PROFILES = 12
 _RISES = (1, 2, 4, 6, 10, 20, 50, 100, 300, 1000, 10000)
@@ -29,21 +29,19 @@ def mark_plane(axes: Axes, result: Result, parameters: Sequence[str], look: Look
 
 
 def profiles(result: Result, look: Look) -> list[Chart]:
-    every = [curve for curve in result.get("profiles", []) if not look.hides(curve["parameter"])]
+    shown = (curve for curve in result.get("profiles", []) if not look.hides(curve["parameter"]))
+    every = [curve for curve in shown if np.isfinite(floats(curve["values"])).any()]
     curves = every[:_MOST_PROFILES]
     if not curves:
         return []
-    across = min(len(curves), 2)
-    down = -(-len(curves) // across)
 
     def draw(figure: Figure) -> None:
-        for i, curve in enumerate(curves):
-            axes = figure.add_subplot(down, across, i + 1)
+        for i, (curve, axes) in enumerate(zip(curves, grid_of(figure, len(curves)), strict=True)):
             axes.plot(curve["grid"], floats(curve["values"]), color=BLUE)
             if (estimate := estimate_of(result, curve["parameter"])) is not None:
                 axes.axvline(estimate, color=ORANGE, linestyle="--", linewidth=1)
             axes.set_xlabel(short(look.label(curve["parameter"])))
-            axes.set_ylabel("" if i % across else "n × objective")
+            axes.set_ylabel("" if i % 2 else "n × objective")
             axes.locator_params(nbins=4)
 
     title = "Objective profiles"
@@ -53,7 +51,7 @@ def profiles(result: Result, look: Look) -> list[Chart]:
         "The objective along each parameter, with the others minimised out; the dashed line is "
         "the estimate. A flat profile or a second dip is a sign of poor identification."
     )
-    return [Chart("profiles", title, caption, draw, 0.5 + 2.1 * down)]
+    return [Chart("profiles", title, caption, draw, 0.5 + 2.1 * grid_rows(len(curves)))]
 
 
 def contour(result: Result, look: Look) -> list[Chart]:

@@ -1,7 +1,5 @@
 """Plots of confidence sets that stay valid under weak identification."""
 
-import re
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,7 +8,16 @@ from numpy.typing import NDArray
 from gmm_cli.core.result import Number, Result, Surface, TestResult
 from gmm_cli.report.diagnostics import sets_of, title_of
 from gmm_cli.report.look import Look, level_of, percent
-from gmm_cli.report.plots.canvas import BLUE, GREY, ORANGE, Chart, floats, name_rows, short
+from gmm_cli.report.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Chart,
+    file_safe,
+    floats,
+    name_rows,
+    short,
+)
 from gmm_cli.report.plots.estimates import intervals
 from gmm_cli.report.plots.objective import mark_plane
 
@@ -18,10 +25,7 @@ from gmm_cli.report.plots.objective import mark_plane
 def confidence_sets(result: Result, look: Look) -> list[Chart]:
     charts: dict[str, Chart] = {}
     for name, test in result["tests"].items():
-        # The chart's name becomes part of a file name, on file systems that may ignore case.
-        key = "set_" + re.sub(r"[^a-z0-9_-]", "_", name.lower())[:60]
-        while key in charts:
-            key += "_"
+        key = file_safe("set_", name, charts)
         title = f"{title_of(name, test, look)}: {percent(level_of(result))} confidence set"
         if "region" in test:
             charts[key] = _region(key, title, test["region"], result, look)

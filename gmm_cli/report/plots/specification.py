@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gmm_cli.core.result import Result
+from gmm_cli.report import facts
 from gmm_cli.report.look import Look, unique
 from gmm_cli.report.plots.canvas import BLUE, GREY, WIDTH, Chart, name_rows, short
 from gmm_cli.report.plots.estimates import intervals, levels
@@ -16,9 +17,7 @@ _MOST_NUMBERED = 40
 
 def plotted_terms(results: Sequence[Result], look: Look) -> list[str]:
     """The estimated terms, those that a model is usually about first and the constant last."""
-    model = results[0]["spec"].get("model", {})
-    focus = ["gamma"] if model.get("template") == "euler" else list(results[0]["first_stage"])
-    focus += [term.replace(" ", "") for term in model.get("endogenous", [])]
+    focus = facts.focus(results[0])
     names = unique(name for r in results for name in (*r["parameters"], *r["derived"]))
     return look.terms(sorted(names, key=lambda name: (name not in focus, name == "const")))
 

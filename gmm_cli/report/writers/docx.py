@@ -7,13 +7,15 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from docx import Document
-from docx.enum.text import WD_ALIGN_PARAGRAPH
+from docx.enum.table import WD_CELL_VERTICAL_ALIGNMENT
+from docx.enum.text import WD_ALIGN_PARAGRAPH, WD_TAB_ALIGNMENT
 from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Inches, Pt
 
 from gmm_cli.report.plain import plain
-from gmm_cli.report.table import Cell, Figure, Indented, Table
+from gmm_cli.report.table import Cell, Figure, Indented, Table, spans, text_of
+from gmm_cli.report.writers.alignment import aligned_halves
 from gmm_cli.report.writers.page_fit import GAP, column_widths, page_panels
 
 if TYPE_CHECKING:
@@ -24,6 +26,7 @@ _LONGEST_STUB = 22
 _PAGE_POINTS = 468
 # In ems, with room for the wider font that stands in where Times is missing.
 _DIGIT_WIDTH = 0.66
+_TIMES_DIGIT_WIDTH = 0.5
 _CELL_MARGINS = 11
 _FONT_SIZES = (10, 9, 8)
 _THICK, _THIN = 10, 4
@@ -51,7 +54,7 @@ def write(table: Table) -> bytes:
     for n, part in enumerate(parts):
         if n:
             document.add_paragraph()
-        _add_table(document, part, _points(part, size))
+        _add_table(document, part, size)
     notes = document.add_paragraph()
     notes.paragraph_format.space_before = Pt(4)
     # Word would break a line after a hyphen, and part a number from its sign.
@@ -60,23 +63,59 @@ def write(table: Table) -> bytes:
     return _timeless(document)
 
 
-def _add_table(document: "WordDocument", table: Table, widths: Sequence[float]) -> None:
+def _add_table(document: "WordDocument", table: Table, font_size: int) -> None:
+    widths = _points(table, font_size)
     grid = document.add_table(0, table.n_columns)
     grid.autofit = False
     for column, points in zip(grid.columns, widths, strict=True):
         column.width = Pt(points)
-    groups: list[Sequence[Sequence[Cell]]] = [[table.header]] if table.header else []
-    for group in [*groups, *table.groups]:
-        for cells in group:
-            row = grid.add_row()
-            for i, (target, cell) in enumerate(zip(row.cells, cells, strict=True)):
-                _fill(target, cell, i < table.stubs, table.centered)
-        last = group is table.groups[-1]
-        if len(grid.rows) == len(group):
-            _rule(grid.rows[0], "top", _THICK)
-        _rule(row, "bottom", _THICK if last else _THIN)
+    if any(table.over):
+        _add_headings_over(grid.add_row(), table)
     if table.header:
-        grid.rows[0]._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))
+        row = grid.add_row()
+        for i, (target, name) in enumerate(zip(row.cells, table.header, strict=True)):
+            _fill(target, name, i < table.stubs, table.centered)
+            target.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
+        _rule(row.cells, "bottom", _THIN)
+    for row in grid.rows:
+        row._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))
+    columns = zip(zip(*table.rows, strict=True), widths, strict=True)
+    stops = [_decimal_stops(column, width, font_size, table.centered) for column, width in columns]
+    rows_of_stops = zip(*stops, strict=True)
+    for group in table.groups:
+        for cells in group:
+            targets, own = grid.add_row().cells, next(rows_of_stops)
+            for i, (target, cell) in enumerate(zip(targets, cells, strict=True)):
+                _fill(target, cell, i < table.stubs, table.centered, own[i])
+        _rule(targets, "bottom", _THICK if group is table.groups[-1] else _THIN)
+    _rule(grid.rows[0].cells, "top", _THICK)
+
+
+def _add_headings_over(row: "_Row", table: Table) -> None:
+    cells = row.cells
+    for heading, under in spans(table):
+        if heading:
+            merged = cells[under[0]].merge(cells[under[-1]])
+            _fill(merged, heading, is_stub=False, centered=True)
+            _rule([merged], "bottom", _THIN)
+
+
+def _decimal_stops(
+    column: Sequence[Cell], width: float, font_size: int, centered: bool
+) -> list[float | None]:
+    """Where each cell's decimal point stands, in points. Word aligns on such a stop unasked."""
+    found = aligned_halves(column, centered)
+    numbers = [(pair[0], cell) for pair, cell in zip(found, column, strict=True) if pair]
+    before = max((len(whole) for whole, _ in numbers), default=0)
+    after = max((len(text_of(cell)) - len(whole) for whole, cell in numbers), default=0)
+    digit, room = _TIMES_DIGIT_WIDTH * font_size, width - _CELL_MARGINS
+    # The room is shared in proportion, so that a wider font still fits on both sides.
+    stop = room * before / max(before + after, 1)
+    if centered:
+        stop = max(stop, (room - digit * (after - before)) / 2)
+    elif after:
+        stop = max(stop, room - _DIGIT_WIDTH * font_size * (after - 0.5))
+    return [stop if pair and after else None for pair in found]
 
 
 def _points(table: Table, font_size: int) -> list[float]:
@@ -84,9 +123,13 @@ def _points(table: Table, font_size: int) -> list[float]:
     return [(n - GAP + 0.5) * _DIGIT_WIDTH * font_size + _CELL_MARGINS for n in widths]
 
 
-def _fill(target: "_Cell", cell: Cell, is_stub: bool, centered: bool) -> None:
+def _fill(
+    target: "_Cell", cell: Cell, is_stub: bool, centered: bool, stop: float | None = None
+) -> None:
     paragraph = target.paragraphs[0]
-    if not is_stub:
+    if stop is not None and not is_stub:
+        paragraph.paragraph_format.tab_stops.add_tab_stop(Pt(stop), WD_TAB_ALIGNMENT.DECIMAL)
+    elif not is_stub:
         paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER if centered else WD_ALIGN_PARAGRAPH.RIGHT
     if isinstance(cell, Indented):
         paragraph.paragraph_format.left_indent = Pt(10)
@@ -95,13 +138,13 @@ def _fill(target: "_Cell", cell: Cell, is_stub: bool, centered: bool) -> None:
         paragraph.add_run(cell.stars).font.superscript = True
 
 
-def _rule(row: "_Row", side: str, eighths_of_a_point: int) -> None:
-    for cell in row.cells:
-        properties = cell._tc.get_or_add_tcPr()
+def _rule(cells: Sequence["_Cell"], side: str, eighths_of_a_point: int) -> None:
+    """Word insists on the schema's order: borders before alignment, the top before the bottom."""
+    for properties in dict.fromkeys(cell._tc.get_or_add_tcPr() for cell in cells):
         if properties.find(qn("w:tcBorders")) is None:
-            properties.append(OxmlElement("w:tcBorders"))
+            properties.insert_element_before(OxmlElement("w:tcBorders"), "w:vAlign")
         line = {qn("w:val"): "single", qn("w:sz"): str(eighths_of_a_point)}
-        properties.find(qn("w:tcBorders")).append(OxmlElement(f"w:{side}", line))
+        properties.find(qn("w:tcBorders")).insert(0, OxmlElement(f"w:{side}", line))
 
 
 def _timeless(document: "WordDocument") -> bytes:

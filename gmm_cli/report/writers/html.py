@@ -1,11 +1,12 @@
 """HTML that needs no other file and runs no script."""
 
 import html
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib.resources import files
 
 from gmm_cli.report.plain import plain
-from gmm_cli.report.table import Cell, Figure, Indented, Row, Table
+from gmm_cli.report.table import Cell, Figure, Indented, Row, Table, spans
+from gmm_cli.report.writers.alignment import Padding, paddings
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -14,8 +15,17 @@ def write(table: Table) -> str:
     return document(table.title or "Estimates", [fragment(table)])
 
 
+def inline(table: Table) -> str:
+    """To stand in another's page, whose colours it takes and whose look it leaves alone."""
+    return f"<style>\n{_style('table.css')}</style>\n{fragment(table)}\n"
+
+
+def _style(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
 def document(title: str, body: Iterable[str]) -> str:
-    style = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
+    style = _style("table.css") + _style("page.css")
     lines = [
         "<!DOCTYPE html>",
         '<html lang="en">',
@@ -55,7 +65,7 @@ def fragment(table: Table) -> str:
     starred = any(isinstance(cell, Figure) and cell.stars for row in table.rows for cell in row)
     kinds = ["centered"] * table.centered + ["starred"] * starred
     lines = [
-        '<div class="table"><div class="scroll" tabindex="0">',
+        '<div class="gmm"><div class="scroll" tabindex="0">',
         f'<table class="{" ".join(kinds)}">' if kinds else "<table>",
     ]
     if table.title:
@@ -65,23 +75,38 @@ def fragment(table: Table) -> str:
             f'<th scope="col" class="{"stub" if i < table.stubs else "top"}">{escape(text)}</th>'
             for i, text in enumerate(table.header)
         )
-        lines.append(f"<thead><tr>{''.join(cells)}</tr></thead>")
+        lines.append(f"<thead>{_headings_over(table)}<tr>{''.join(cells)}</tr></thead>")
+    padded = iter(paddings(table))
     for group in table.groups:
-        lines += ["<tbody>", *(_row(row, table.stubs) for row in group), "</tbody>"]
+        lines += ["<tbody>", *(_row(row, next(padded), table.stubs) for row in group), "</tbody>"]
     lines.append("</table></div>")
     if table.notes:
         lines.append(element("p", " ".join(table.notes), "notes"))
     return "\n".join([*lines, "</div>"])
 
 
-def _row(row: Row, stubs: int) -> str:
-    cells = "".join(_cell(cell, i < stubs) for i, cell in enumerate(row))
+def _headings_over(table: Table) -> str:
+    cells = "".join(
+        f'<th scope="colgroup" colspan="{len(under)}">{element("span", heading, "over")}</th>'
+        if heading
+        else f'<td colspan="{len(under)}"></td>'
+        for heading, under in spans(table)
+    )
+    return f"<tr>{cells}</tr>" if cells else ""
+
+
+def _row(row: Row, padded: Sequence[Padding], stubs: int) -> str:
+    cells = "".join(_cell(cell, padded[i], i < stubs) for i, cell in enumerate(row))
     return f"<tr>{cells}</tr>" if row[0] else f'<tr class="beneath">{cells}</tr>'
 
 
-def _cell(cell: Cell, is_stub: bool) -> str:
+def _cell(cell: Cell, padding: Padding, is_stub: bool) -> str:
     if isinstance(cell, Figure):
-        return f"<td>{escape(cell.text)}{f'<sup>{cell.stars}</sup>' if cell.stars else ''}</td>"
+        # The style sheet lays the padding out, so that it is neither copied nor read aloud.
+        sides = padding._asdict().items()
+        room = "".join(f' data-{side}="{escape(text)}"' for side, text in sides if text)
+        stars = f"<sup>{cell.stars}</sup>" if cell.stars else ""
+        return f"<td{room}>{escape(cell.text)}{stars}</td>"
     if not (is_stub and cell):
         return element("td", cell)
     kind = "stub indented" if isinstance(cell, Indented) else "stub"

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from gmm_cli.report.plain import plain
-from gmm_cli.report.table import Cell, Figure, Indented, Row, Table
+from gmm_cli.report.table import Cell, Figure, Indented, Row, Table, spans
+from gmm_cli.report.writers.alignment import Padding, paddings
 from gmm_cli.report.writers.page_fit import (
     LONGEST_HEADING,
     LONGEST_STUB,
@@ -56,7 +57,7 @@ def _pages(parts: Sequence[Table], note_lines: int) -> list[list[Table]]:
     pages: list[list[Table]] = [[]]
     used = 0
     for piece in (piece for part in parts for piece in _pieces(part)):
-        height = _HEAD_LINES + sum(map(_height, piece.rows))
+        height = _HEAD_LINES + any(piece.over) + sum(map(_height, piece.rows))
         if pages[-1] and used + height > _PAGE_LINES + _HEAD_LINES:
             pages.append([])
             used = 0
@@ -99,7 +100,19 @@ def _head(table: Table) -> list[str]:
         _stacked(text, LONGEST_HEADING, "b", side)
         for text, side in zip(table.header, _alignment(table), strict=True)
     ]
-    return [r"\toprule", " & ".join(cells) + r" \\", r"\midrule"]
+    return [r"\toprule", *_headings_over(table), " & ".join(cells) + r" \\", r"\midrule"]
+
+
+def _headings_over(table: Table) -> list[str]:
+    cells, rules = [], []
+    for heading, under in spans(table):
+        if heading:
+            text = _stacked(heading, LONGEST_HEADING * len(under), "b", "c")
+            cells.append(rf"\multicolumn{{{len(under)}}}{{c}}{{{text}}}")
+            rules.append(rf"\cmidrule(lr){{{under[0] + 1}-{under[-1] + 1}}}")
+        else:
+            cells += [""] * len(under)
+    return [" & ".join(cells) + r" \\", "".join(rules)] if cells else []
 
 
 def _body(table: Table) -> list[str]:
@@ -107,25 +120,30 @@ def _body(table: Table) -> list[str]:
         max(len(cell.stars) if isinstance(cell, Figure) else 0 for cell in column)
         for column in zip(*table.rows, strict=True)
     ]
+    padded = iter(paddings(table))
     lines = []
     for group in table.groups:
         for row in group:
-            cells = (_cell(cell, 0 if table.centered else stars[i]) for i, cell in enumerate(row))
-            lines.append(" & ".join(cells) + r" \\")
+            room = [0] * len(stars) if table.centered else stars
+            lines.append(" & ".join(map(_cell, row, next(padded), room)) + r" \\")
         lines.append(r"\midrule")
     return [*lines[:-1], r"\bottomrule"]
 
 
-def _cell(cell: Cell, room_for_stars: int) -> str:
+def _cell(cell: Cell, padding: Padding, room_for_stars: int) -> str:
+    room = rf"\hspace{{{0.4 * room_for_stars:.1f}em}}" if room_for_stars else ""
     if isinstance(cell, str):
         indent = r"\quad " if cell and isinstance(cell, Indented) else ""
-        return indent + _stacked(cell, LONGEST_STUB, "t", "l")
-    formula = re.sub(r"e([-+]\d+)", lambda e: rf"{{\times}}10^{{{int(e[1])}}}", cell.text)
-    formula = formula.replace("∞", r"\infty").replace("∪", r"\cup").replace("<", "{<}")
+        return indent + _stacked(cell, LONGEST_STUB, "t", "l") + room * bool(cell)
+    before, after = (rf"\phantom{{${_formula(text)}$}}" if text else "" for text in padding)
     # Stars take no width, so that they move no decimal point.
     stars = rf"\rlap{{$^{{{cell.stars}}}$}}" if cell.stars else ""
-    room = rf"\hspace{{{0.4 * room_for_stars:.1f}em}}" if room_for_stars else ""
-    return f"${formula}${stars}{room}"
+    return f"{before}${_formula(cell.text)}${stars}{after}{room}"
+
+
+def _formula(number: str) -> str:
+    formula = re.sub(r"e([-+])0?(\d+)", r"{\\times}10^{\1\2}", number).replace("^{+", "^{")
+    return formula.replace("∞", r"\infty").replace("∪", r"\cup").replace("<", "{<}")
 
 
 def _stacked(text: str, width: int, anchor: str, side: str) -> str:

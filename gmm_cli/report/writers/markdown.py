@@ -4,12 +4,15 @@ import re
 from collections.abc import Sequence
 
 from gmm_cli.report.plain import plain
-from gmm_cli.report.table import Cell, Figure, Indented, Table
+from gmm_cli.report.table import Cell, Figure, Indented, Table, text_of
+from gmm_cli.report.writers.alignment import halves, lacking
 
 _ENTITIES = {"<": "&lt;", ">": "&gt;", "&": "&amp;"}
 # An underscore inside a word is no emphasis, and one caret no superscript.
 _MARKUP = re.compile(r"[\\`*\[\]|<>&$~#@]|(?<![^\W_])_|_(?![^\W_])|\^(?=\S*\^)|(?<=:)/(?=/)")
 _LIST_MARK = re.compile(r"^(\(?\w{0,3}?)([-+:.)])(?= |$)|^()([-=+])")
+# Spaces as wide as a digit and as a point, which no renderer trims; a third of an em for the rest.
+_SPACES, _OTHER_SPACE = {"0": "\u2007", ".": "\u2008"}, "\u2004"
 
 
 def write(table: Table) -> str:
@@ -22,7 +25,12 @@ def write(table: Table) -> str:
 
 def _grid(table: Table) -> str:
     header = table.header or [""] * table.n_columns
-    rows = [[_cell(cell) for cell in row] for row in (header, *table.rows)]
+    if table.over:  # no cell of a pipe table spans columns
+        pairs = zip(table.over, header, strict=True)
+        header = [f"{heading}: {name}" if heading else name for heading, name in pairs]
+    columns = enumerate(zip(header, *table.rows, strict=True))
+    written = (_aligned(cells) if i >= table.stubs else map(_cell, cells) for i, cells in columns)
+    rows = list(zip(*written, strict=True))
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
 
     def line(cells: Sequence[str]) -> str:
@@ -32,12 +40,22 @@ def _grid(table: Table) -> str:
         )
         return f"| {' | '.join(padded)} |"
 
-    edge = ":" if table.centered else "-"
     rule = [
-        ":" + "-" * (width - 1) if i < table.stubs else edge + "-" * (width - 2) + ":"
+        ":" + "-" * (width - 1) if i < table.stubs else "-" * (width - 1) + ":"
         for i, width in enumerate(widths)
     ]
     return "\n".join(map(line, [rows[0], rule, *rows[1:]]))
+
+
+def _aligned(column: Sequence[Cell]) -> list[str]:
+    """Set right, with the decimal points in line both in the source and on the page."""
+    texts = list(map(_cell, column))
+    numbers = {i: pair for i, cell in enumerate(column) if (pair := halves(cell))}
+    gaps = lacking([text_of(column[i]).removeprefix(whole) for i, (whole, _) in numbers.items()])
+    for i, gap in zip(numbers, gaps, strict=True):
+        texts[i] += "".join(_SPACES.get(glyph, _OTHER_SPACE) for glyph in gap)
+        texts[i] += " " * gap.count("*")  # for the backslashes of the others' stars
+    return texts
 
 
 def _cell(cell: Cell) -> str:

@@ -1,16 +1,15 @@
 """Tables for the terminal. Columns are laid out here, since rich takes longer than a small fit."""
 
-import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from gmm_cli.report.plain import plain
-from gmm_cli.report.table import Cell, Figure, Indented, Table, panels, select, text_of
+from gmm_cli.report.table import Cell, Indented, Table, panels, select, spans, text_of
+from gmm_cli.report.writers.alignment import halves
 
 _GAP = 2
 _NARROWEST_STUB = 14
-_WHOLE_PART = re.compile(r"[(\[]?<?-?\d*")
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,9 @@ def _fitted(table: Table, terminal: _Terminal) -> list[str]:
     """Too wide a table has its labels wrapped, then its columns dealt into panels."""
     columns = _columns(table)
     widths = [max(map(_length, column)) for column in columns]
+    for heading, under in spans(table):
+        longest_word = max(map(_length, plain(heading).split(" ")))
+        widths[under[-1]] += max(longest_word - _spanned(widths, under), 0)
     if terminal.width is None:
         return _grid(table, columns, widths, terminal)
     limit = terminal.width + _GAP
@@ -74,22 +76,26 @@ def _columns(table: Table) -> list[list[str]]:
     """Each column's header and cells as text, with numbers lined up on the decimal point."""
     cells = zip(*table.rows, strict=True) if table.groups else [()] * table.n_columns
     header = table.header or [""] * table.n_columns
-    return [[plain(top), *_aligned(column)] for top, column in zip(header, cells, strict=True)]
+    return [
+        _aligned([top, *column], table.centered and i >= table.stubs)
+        for i, (top, column) in enumerate(zip(header, cells, strict=True))
+    ]
 
 
-def _aligned(cells: Sequence[Cell]) -> list[str]:
+def _aligned(cells: Sequence[Cell], centered: bool) -> list[str]:
     texts = [("  " if isinstance(cell, Indented) else "") + plain(text_of(cell)) for cell in cells]
-    tails = {
-        i: len(texts[i]) - whole.end()
-        for i, cell in enumerate(cells)
-        if isinstance(cell, Figure)
-        and cell.value is not None
-        and (whole := _WHOLE_PART.match(cell.text))
-    }
+    tails = {i: len(texts[i]) - len(pair[0]) for i, c in enumerate(cells) if (pair := halves(c))}
     longest = max(tails.values(), default=0)
     for i, tail in tails.items():
         texts[i] += " " * (longest - tail)
-    return texts
+    width = max(map(_length, texts))
+    return [_centred(text, width) if centered else text for text in _equally_long(texts, tails)]
+
+
+def _equally_long(texts: Sequence[str], numbers: Collection[int]) -> list[str]:
+    """The numbers are filled up from the left, so that they move as one block."""
+    width = max((len(texts[i]) for i in numbers), default=0)
+    return [text.rjust(width) if i in numbers else text for i, text in enumerate(texts)]
 
 
 def _grid(
@@ -98,7 +104,7 @@ def _grid(
     def lines_of(cells: Sequence[str]) -> list[str]:
         stubs = [_wrap(cells[i], widths[i]) for i in range(table.stubs)]
         lines = []
-        for n in range(max(map(len, stubs))):
+        for n in range(max(map(len, stubs), default=1)):
             left = [stub[n] if n < len(stub) else "" for stub in stubs]
             padded = [text + " " * (widths[i] - _length(text)) for i, text in enumerate(left)]
             if n == 0:
@@ -114,11 +120,36 @@ def _grid(
     full = sum(widths) + _GAP * (len(widths) - 1)
     rule = [terminal.paint("─" * min(full, terminal.width or full), "dim")] if table.header else []
     lines = [terminal.paint(line, "bold") for line in lines_of(header)] if table.header else []
+    lines[:0] = _headings_over(table, widths, terminal)
     for group in table.groups:
         lines += rule
         for _ in group:
             lines += lines_of(next(rows))
     return lines + rule
+
+
+def _headings_over(table: Table, widths: Sequence[int], terminal: _Terminal) -> list[str]:
+    """Each is centred over its columns, with a rule beneath."""
+    blocks = []
+    for heading, under in spans(table):
+        room = _spanned(widths, under)
+        lines = _wrap(plain(heading), room)
+        blocks.append([*(_centred(line, room) for line in lines), ("─" if heading else " ") * room])
+    height = max(map(len, blocks), default=0)
+    filled = ([" " * len(block[-1])] * (height - len(block)) + block for block in blocks)
+    return [
+        terminal.paint((" " * _GAP).join(cells).rstrip(), "bold" if n < height - 1 else "dim")
+        for n, cells in enumerate(zip(*filled, strict=True))
+    ]
+
+
+def _spanned(widths: Sequence[int], columns: range) -> int:
+    return sum(widths[i] + _GAP for i in columns) - _GAP
+
+
+def _centred(text: str, width: int) -> str:
+    spare = width - _length(text)
+    return " " * (spare - spare // 2) + text + " " * (spare // 2)
 
 
 def _wrap(text: str, width: int | None) -> list[str]:

@@ -31,8 +31,8 @@ def model_files(estimation: Estimation, output: OutputSpec) -> Files:
 
 
 def sweep_files(models: Sequence[LoadedSpec], results: Sequence[Result]) -> Files:
-    """One table in each format, and the specification curve."""
-    from gmm_cli.report.plots import specification_curve
+    """One table in each format, the specification curve, and the bands of a swept number."""
+    from gmm_cli.report.plots import band_files, specification_curve
     from gmm_cli.report.render import EXTENSIONS, render_sweep
 
     output, swept = models[0].spec.output, [dict(model.sweep) for model in models]
@@ -41,6 +41,8 @@ def sweep_files(models: Sequence[LoadedSpec], results: Sequence[Result]) -> File
         files[EXTENSIONS[format]] = render_sweep(results, swept, format)
     for kind in output.plots or ["svg"]:
         files[f".curve.{kind}"] = specification_curve(results, swept, kind)
+        for name, content in band_files(results, swept, kind).items():
+            files[f".{name}.{kind}"] = content
     return files
 
 

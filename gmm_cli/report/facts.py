@@ -1,0 +1,47 @@
+"""What tables ask of a result beyond its numbers. Those of 0.1.0 say less, and their spec helps."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from gmm_cli.assembly.template import Template
+from gmm_cli.core.result import Result
+from gmm_cli.covariance.record import Stated
+from gmm_cli.covariance.words import about_errors
+from gmm_cli.report.look import Look, bare
+from gmm_cli.templates import TEMPLATE_NAMES, template_named
+
+
+def covariance_words(result: Result, look: Look) -> str:
+    """The phrase that follows 'Standard errors'."""
+    chosen: Mapping[str, Any] = result["covariance"]
+    if "words" in chosen:
+        return re.sub(r"`+([^`]+)`+", lambda name: look.label(name[1]), chosen["words"])
+    spec, template = result["spec"], _template(result)
+    entity = spec["data"]["entity"] if template and template.units == "entities" else None
+    return about_errors(Stated(spec.get("covariance", {}), chosen, look.label, entity))
+
+
+def distribution(result: Result) -> str:
+    """`t` or `z`: what an estimate over its standard error is referred to."""
+    chosen: Mapping[str, Any] = result["covariance"]
+    is_small = result["spec"].get("covariance", {}).get("small_sample")
+    return chosen.get("distribution", "t" if is_small else "z")
+
+
+def has_rows(result: Result) -> bool:
+    """False for a model that is fitted to given targets, whose sample has no size."""
+    template = _template(result)
+    return template is None or template.data_key is None
+
+
+def focus(result: Result) -> list[str]:
+    """The parameters that a model is usually about."""
+    template = _template(result)
+    endogenous = map(bare, result["spec"].get("model", {}).get("endogenous", []))
+    return [*(template.focus if template else ()), *result["first_stage"], *endogenous]
+
+
+def _template(result: Result) -> Template | None:
+    name = result["spec"].get("model", {}).get("template")
+    return template_named(name) if name in TEMPLATE_NAMES else None

@@ -1,0 +1,79 @@
+"""Lining up a column's numbers on the decimal point, where characters differ in width."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from functools import reduce
+from operator import or_
+from typing import NamedTuple
+
+from gmm_cli.report.table import Cell, Figure, Table
+
+_WHOLE_PART = re.compile(r"[(\[]?<?-?\d*")
+_GLYPH = re.compile(r"e[-+]\d+|.")
+
+
+class Padding(NamedTuple):
+    """Text that takes room beside a cell and is not seen."""
+
+    before: str = ""
+    after: str = ""
+
+
+def halves(cell: Cell) -> tuple[str, str] | None:
+    """A number's text up to its decimal point, and from it on, without stars."""
+    if not isinstance(cell, Figure) or cell.value is None:
+        return None
+    whole = _WHOLE_PART.match(cell.text)
+    assert whole
+    return whole[0], cell.text[whole.end() :]
+
+
+def aligned_halves(column: Sequence[Cell], centered: bool) -> list[tuple[str, str] | None]:
+    """None for cells that keep the column's alignment: words, and counts centred amid decimals."""
+    found = [halves(cell) for cell in column]
+    if centered and any(pair and pair[1] for pair in found):
+        return [pair if pair and pair[1] else None for pair in found]
+    return found
+
+
+def paddings(table: Table) -> list[Sequence[Padding]]:
+    """For each cell of each row. A column is centred if the table is, and else set right."""
+    pad = _centred if table.centered else _set_right
+    columns = [
+        pad(aligned_halves(column, table.centered))
+        if index >= table.stubs
+        else [Padding()] * len(column)
+        for index, column in enumerate(zip(*table.rows, strict=True))
+    ]
+    return list(zip(*columns, strict=True))
+
+
+def lacking(tails: Sequence[str]) -> list[str]:
+    """What each text lacks to be as wide as all the others."""
+    counted = [_glyphs(tail) for tail in tails]
+    widest = reduce(or_, counted, Counter[str]())
+    return ["".join((widest - own).elements()) for own in counted]
+
+
+def _set_right(cells: Sequence[tuple[str, str] | None]) -> list[Padding]:
+    after = iter(lacking([pair[1] for pair in cells if pair]))
+    return [Padding("", next(after)) if pair else Padding() for pair in cells]
+
+
+def _centred(cells: Sequence[tuple[str, str] | None]) -> list[Padding]:
+    """Brackets balance each other, and a sign is balanced by its image on the other side."""
+    pairs = [pair for pair in cells if pair]
+    before = lacking([whole.lstrip("([<-") for whole, _ in pairs])
+    after = lacking([tail.rstrip(")]") for _, tail in pairs])
+    padded = []
+    for (whole, _), left, right in zip(pairs, before, after, strict=True):
+        shared = min(left.count("0"), len(right) - len(right.lstrip("0")))
+        padded.append(Padding(left[shared:], right[shared:] + whole.strip("([0123456789")))
+    remaining = iter(padded)
+    return [next(remaining) if pair else Padding() for pair in cells]
+
+
+def _glyphs(text: str) -> Counter[str]:
+    """All digits are as wide as a zero. An exponent counts as one glyph."""
+    return Counter(_GLYPH.findall(re.sub(r"\d", "0", text).replace("]", ")")))
