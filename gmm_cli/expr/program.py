@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.expr.functions import FUNCTIONS
+from gmm_cli.expr.functions import ROW_WISE
 from gmm_cli.expr.tree import ZERO, Node, walk
 
 
@@ -28,7 +28,7 @@ class Program:
         values = [*inputs, *self._constants]
         with np.errstate(all="ignore"):
             for op, slots in self._operations:
-                values.append(FUNCTIONS[op](*map(values.__getitem__, slots)))
+                values.append(ROW_WISE[op](*map(values.__getitem__, slots)))
         return values
 
     def __call__(self, inputs: Sequence[Any]) -> list[Any]:

@@ -1,15 +1,28 @@
 """Named expressions, and the list forms that stand for several of them."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import combinations_with_replacement
 from math import comb
+from typing import Any, NamedTuple
 
 from gmm_cli.core.errors import Key, SpecError
 from gmm_cli.core.limits import MAX_MOMENTS
+from gmm_cli.expr.algebra import operands, times
 from gmm_cli.expr.parser import LIST_FUNCTIONS, Parsed, parse_item
 from gmm_cli.expr.tree import ONE, Node, call, lag, number, walk
+
+Level = float | str
+
+
+class Dummy(NamedTuple):
+    """`times`, or 1, where `factor` has `level`. Several factors have a tuple of levels."""
+
+    factor: Node
+    level: Any
+    times: Node | None
 
 
 @dataclass(frozen=True)
@@ -20,12 +33,44 @@ class Term:
     node: Node
     key: Key = ()
     is_factor: bool = False
-    level: float | str | None = None
+    level: Level | None = None
+    base: Node | None = None
+    """The level that a factor is told to leave out."""
+    parts: tuple["Term", ...] = ()
+    """Of a product with factors, which stands for a column per cell."""
+    bases: Mapping[Node, Level] = field(default_factory=dict, compare=False)
+    """The base level of each factor behind a dummy."""
 
     @property
-    def identity(self) -> tuple[Node, bool, float | str | None]:
+    def identity(self) -> tuple[Node, bool, Level | None]:
         """Equal for two terms that are the same column."""
         return self.node, self.is_factor, self.level
+
+    @property
+    def formula(self) -> Node:
+        """The column as a numeric tree, even if it is a dummy."""
+        return self.node if self.level is None else at_level(self.node, self.level)
+
+    @property
+    def dummy(self) -> Dummy | None:
+        if self.level is not None:
+            return Dummy(self.node, self.level, None)
+        pieces = operands(self.node, "*") if self.bases else []
+        if not (levels := [piece for piece in pieces if piece.op == "level"]):
+            return None
+        others = [piece for piece in pieces if piece.op != "level"]
+        level = tuple(piece.value for piece in levels) if len(levels) > 1 else levels[0].value
+        factor = cells([piece.args[0] for piece in levels])
+        return Dummy(factor, level, reduce(times, others) if others else None)
+
+
+def at_level(factor: Node, level: Level) -> Node:
+    return Node("level", (factor,), level)
+
+
+def cells(factors: Sequence[Node]) -> Node:
+    """Categories with a level for each combination of the factors' levels."""
+    return factors[0] if len(factors) == 1 else call("#", *factors)
 
 
 CONSTANT = Term("const", ONE)
@@ -50,9 +95,14 @@ def parse_terms(source: str, key: Key = ()) -> list[Term]:
         return [lagged(Term(parsed.arguments[0], node.args[0], key), k) for k in node.value]
     if node.op == "poly":
         return _polynomial(parsed, key)
-    if len(node.args) != 1:
-        raise SpecError(f"In '{source}': factor() takes one column.", "List each apart.", key)
-    return [Term(parsed.arguments[0], node.args[0], key, is_factor=True)]
+    column, *base = node.args
+    if len(base) > 1 or (base and base[0].op not in ("number", "text")):
+        raise SpecError(
+            f"In '{source}': factor() takes one column, and maybe its base level.",
+            'Write factor(x, 3) or factor(s, "west"), and factor(a)#factor(b) for cells.',
+            key,
+        )
+    return [Term(parsed.arguments[0], column, key, is_factor=True, base=base[0] if base else None)]
 
 
 def lagged(term: Term, periods: int) -> Term:

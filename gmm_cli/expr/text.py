@@ -1,41 +1,79 @@
-"""Where an expression works on text, and whether it may."""
+"""Where an expression works on text or times, and whether it may."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from gmm_cli.core.errors import Key, SpecError
-from gmm_cli.expr.functions import COMPARISONS
+from gmm_cli.expr.functions import COMPARISONS, FUNCTIONS
+from gmm_cli.expr.record import Takes
 from gmm_cli.expr.tree import Node, show, walk
 
+_YEARS = range(1500, 2201)
+_CATEGORICAL = ("#", "level")
+"""The nodes that no spec spells as calls, and whose arguments are categories."""
 
-def _carries_text(node: Node) -> bool:
-    return node.op in ("lag", "where")
+
+def _passed(node: Node) -> list[Node]:
+    return [node.args[j] for j in FUNCTIONS[node.op].passes] if node.op in FUNCTIONS else []
 
 
-def _values(node: Node) -> list[Node]:
-    """The nodes whose value `node` passes on unchanged."""
+def sources(node: Node) -> list[Node]:
+    """The nodes whose value `node` passes on unchanged, through lags and choices."""
     found, pending = {node: None}, [node]
     while pending:
-        if _carries_text(current := pending.pop()):
-            passed = current.args[1:] if current.op == "where" else current.args
-            pending.extend(arg for arg in passed if arg not in found)
-            found.update(dict.fromkeys(passed))
-    return [value for value in found if not _carries_text(value)]
+        passed = _passed(pending.pop())
+        pending.extend(arg for arg in passed if arg not in found)
+        found.update(dict.fromkeys(passed))
+    return [value for value in found if not _passed(value)]
 
 
 def is_text(node: Node) -> bool:
-    if not _carries_text(node):
-        return node.op == "text"
-    return any(value.op == "text" for value in _values(node))
+    return any(value.op == "text" for value in sources(node))
+
+
+def compared(nodes: Iterable[Node]) -> Iterator[tuple[Node, Node, Node]]:
+    """Each comparison with each pair of its sides, both ways round."""
+    for node in nodes:
+        if node.op in COMPARISONS:
+            for other in node.args[1:]:
+                yield node, node.args[0], other
+                yield node, other, node.args[0]
+
+
+def unquoted_date(node: Node) -> str | None:
+    """The date that arithmetic such as 1980-01-01, 1980-07 or 1/31/1980 looks like."""
+    numbers, op = [], node.op
+    while op in ("-", "/") and node.op == op and node.args[1].op == "number":
+        numbers.insert(0, node.args[1].value)
+        node = node.args[0]
+    numbers.insert(0, node.value)
+    if node.op != "number" or len(numbers) not in (2, 3) or any(n % 1 for n in numbers):
+        return None
+    year, *rest = numbers if numbers[0] > numbers[-1] else numbers[::-1]
+    if year not in _YEARS or not 1 <= min(rest) <= 12 or max(rest) > 31:
+        return None
+    return op.join(f"{int(n):02}" for n in numbers)
+
+
+def _categorical_arguments(node: Node) -> list[Node]:
+    """Those that may be text or times, and are never used as numbers."""
+    if node.op in _CATEGORICAL:
+        return list(node.args)
+    record = FUNCTIONS.get(node.op)
+    if record is None or record.compares or record.passes:
+        return []
+    kinds = (Takes.ANY, Takes.TIME, Takes.GROUP)
+    return [arg for index, arg in enumerate(node.args) if record.kind_of(index) in kinds]
 
 
 def label_columns(numbers: Iterable[Node], categories: Iterable[Node]) -> set[str]:
-    """The columns that serve as categories, or are compared with text."""
+    """The columns that serve as categories or times, or are compared with text."""
     categories = list(categories)
-    labels = [node for node in categories if node.op != "where" or is_text(node)]
-    for node in walk([*numbers, *categories]):
-        if node.op == "missing" or (node.op in COMPARISONS and any(map(is_text, node.args))):
-            labels.extend(node.args)
-    return {value.value for node in labels for value in _values(node) if value.op == "name"}
+    nodes = walk([*numbers, *categories])
+    labels = [*categories, *(arg for node in nodes for arg in _categorical_arguments(node))]
+    labels += [side for _, side, other in compared(nodes) if is_text(other) or unquoted_date(other)]
+    labels += [side for _, side, _ in compared(nodes) if is_text(side)]
+    labels = [node for node in labels if all(s.op in ("name", "text") for s in sources(node))]
+    return {value.value for node in labels for value in sources(node) if value.op == "name"}
 
 
 def check_text(root: Node, key: Key, may_be_text: bool) -> None:
@@ -43,15 +81,17 @@ def check_text(root: Node, key: Key, may_be_text: bool) -> None:
     nodes = walk([root])
     if not any(node.op == "text" for node in nodes):
         return
+
+    def is_mixed(*sides: Node) -> bool:
+        kinds = {value.op for side in sides for value in sources(side)}
+        return "text" in kinds and not kinds <= {"text", "name"}
+
     misused = [root] if is_text(root) and not may_be_text else []
+    misused += [node for node, side, other in compared(nodes) if is_mixed(side, other)]
     for node in nodes:
-        if node.op in COMPARISONS or _carries_text(node):
-            sides = node.args if node.op in COMPARISONS else [node]
-            kinds = {value.op for side in sides for value in _values(side)}
-            is_mixed = "text" in kinds and not kinds <= {"text", "name"}
-            if is_mixed or (node.op == "where" and is_text(node.args[0])):
-                misused.append(node)
-        elif node.op != "missing" and any(map(is_text, node.args)):
+        allowed = [*_passed(node), *_categorical_arguments(node)]
+        numeric = [] if node.op in COMPARISONS else [a for a in node.args if a not in allowed]
+        if is_mixed(node) or any(map(is_text, numeric)):
             misused.append(node)
     if misused:
         raise SpecError(

@@ -97,6 +97,10 @@ def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
     return new[root]
 
 
+def level_name(level: float | str) -> str:
+    return level if isinstance(level, str) else f"{level + 0.0:.15g}"
+
+
 def show(node: Node, depth: int = 5) -> str:
     """The expression for a message, with its deepest parts left out."""
     if not node.args:
@@ -104,6 +108,10 @@ def show(node: Node, depth: int = 5) -> str:
     if depth == 0:
         return "…"
     parts = [show(arg, depth - 1) for arg in node.args]
+    if node.op == "level":
+        return f"{parts[0]}[{level_name(node.value)}]"
+    if node.op == "in":
+        return f"{parts[0]} in ({','.join(parts[1:])})"
     if node.op == "lag":
         return f"{'lag' if node.value > 0 else 'lead'}({parts[0]},{abs(node.value)})"
     if node.op[0].isalpha() and node.op != "negate":

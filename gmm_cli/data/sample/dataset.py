@@ -1,25 +1,33 @@
 """The data of one spec, from which a template selects its sample."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from gmm_cli.core.errors import DataError, Fault, Key
 from gmm_cli.core.notes import Notes
-from gmm_cli.data.engine import Engine, Wanted
+from gmm_cli.core.result import Loss
+from gmm_cli.data.engine import Engine
+from gmm_cli.data.sample.evaluation import pieces, settled, wanted_by
+from gmm_cli.data.sample.labelling import Labelling
 from gmm_cli.data.sample.sample import Sample, require_columns
 from gmm_cli.data.sample.scope import Scope
-from gmm_cli.data.sample.screen import REASON_LAGS, Screen
+from gmm_cli.data.sample.screen import REASON_LAGS, REASON_WHERE, Screen
 from gmm_cli.data.section import DataSpec
 from gmm_cli.expr.terms import Term
-from gmm_cli.expr.text import label_columns
-from gmm_cli.expr.tree import Node, names_in, walk
+from gmm_cli.expr.tree import walk
 
 
 class Dataset:
-    def __init__(self, engine: Engine, spec: DataSpec, cluster: Sequence[str], notes: Notes):
+    def __init__(
+        self,
+        engine: Engine,
+        spec: DataSpec,
+        labelling: Callable[[Scope], Labelling] | Sequence[str],
+        notes: Notes,
+    ) -> None:
         self.engine, self.spec, self.notes = engine, spec, notes
         self.scope = scope = Scope(engine.names, engine.label, notes)
         self.entity = scope.column(spec.entity, ("data", "entity")) if spec.entity else None
-        self.time = scope.column(spec.time, ("data", "time")) if spec.time else None
+        self.time = scope.column(spec.sample_time, ("data", "time")) if spec.sample_time else None
         if spec.frequency and not spec.time:
             fault = Fault(
                 "'frequency' needs a time column.", "Add data.time.", ("data", "frequency")
@@ -27,85 +35,79 @@ class Dataset:
             scope.faults.append(fault)
         for column, source in spec.derive.items():
             scope.derive(column, source)
-        self._where = scope.term(spec.where, ("data", "where")) if spec.where else None
-        self._weights = scope.term(spec.weights, ("data", "weights")) if spec.weights else None
+        self.where = scope.term(spec.where, ("data", "where")) if spec.where else None
+        self.window: tuple[int, int] | None = None
+        """The first and last period to which samples are confined, as by `where`."""
         self._required: list[Term] = []
-        self._clusters = [
-            scope.label(source, ("covariance", "cluster", index))
-            for index, source in enumerate(cluster)
-        ]
+        self._samples: list[Sample] = []
+        self._labelling = (
+            labelling(scope) if callable(labelling) else Labelling.read(scope, spec, labelling)
+        )
+
+    @property
+    def sample(self) -> Sample | None:
+        """The last that was selected or narrowed."""
+        return self._samples[-1] if self._samples else None
 
     def require(self, sources: Sequence[str], key: Key) -> None:
         """Make every sample keep only the rows that have these terms too."""
         self._required += self.scope.terms(sources, key)
 
-    def select(self, required: Sequence[Term], optional: Sequence[Term] = ()) -> Sample:
+    def select(
+        self, required: Sequence[Term], optional: Sequence[Term] = (), *, apply_where: bool = True
+    ) -> Sample:
         """Keep the rows that pass `where` and have every `required` term, and count the rest.
 
         First raises the faults that the scope has collected. `optional` terms are read as well,
-        but may be missing.
+        but may be missing. Without `apply_where`, the condition is read but drops no row.
         """
         self.scope.raise_faults()
-        weights = [self._weights] if self._weights else []
-        needed = [*required, *self._required, *weights, *self._clusters]
-        used = [*needed, *optional, *([self._where] if self._where else [])]
-        loaded = self.engine.load(self._wanted(used), self.notes)
+        needed = [*required, *self._required, *self._labelling.terms]
+        used = [*needed, *optional, *([self.where] if self.where else [])]
+        loaded = self.engine.load(wanted_by(used, self.entity, self.time), self.notes)
         if loaded.frames.in_memory:
             # Every step of an expression is kept, and every term is copied into the model.
             steps = sum(bool(node.args) for node in walk(term.node for term in used))
             require_columns(steps + len(used), loaded.n_read)
-        screen = Screen(self._where, needed, self._weights)
-        selections = loaded.frames.flat_map(lambda frame: [screen.apply(frame)])
-        n_obs, *counts = selections.fold(lambda selection: selection.counts).tolist()
+        nodes = set(walk(term.node for term in used))
+        derived = [term for term in self.scope.derived.values() if term.node in nodes]
+        frames = settled(loaded.frames, [*derived, *used], self.entity, self.notes)
+        where = self.where if apply_where else None
+        screen = Screen(where, pieces(needed), self._labelling.weights, self.window)
+        selections = frames.flat_map(lambda frame: [screen.apply(frame)])
+        n_rows, *counts = selections.fold(lambda selection: selection.counts).tolist()
         lost = list(loaded.lost)
         lost += [{"reason": r, "rows": n} for r, n in zip(screen.reasons, counts, strict=True) if n]
-        if n_obs == 0:
-            causes = ", ".join(f"{loss['rows']} to {loss['reason']}" for loss in lost)
-            is_filtered = any(loss["reason"] == "where" for loss in lost)
-            is_lagged = any(loss["reason"] == REASON_LAGS for loss in lost)
-            raise DataError(
-                f"No rows are left of the {loaded.n_read} in {self.engine.label}"
-                + (f": lost {causes}." if lost else "."),
-                "Loosen data.where."
-                if is_filtered
-                else "Check data.time and data.frequency, or use shorter lags."
-                if is_lagged
-                else "Check the file and these variables.",
-                ("data", "where") if is_filtered else ("data",),
-            )
-        return Sample(
+        if n_rows == 0:
+            raise _no_rows_left(f"{loaded.n_read} in {self.engine.label}", lost, self.notes)
+        sample = Sample(
             selections,
             loaded.n_read,
-            n_obs,
+            n_rows,
+            self._labelling.count(selections, n_rows),
             lost,
             loaded.periods,
-            self._weights,
-            self._clusters,
+            self._labelling,
             self.entity,
             self.time,
+            [*needed, *optional],
+            loaded.joins,
+            self._samples,
         )
-
-    def _wanted(self, terms: Sequence[Term]) -> Wanted:
-        keys = [column for column in (self.entity, self.time) if column]
-        nodes = [term.node for term in terms]
-        labels = label_columns(
-            (term.node for term in terms if not term.is_factor),
-            (term.node for term in terms if term.is_factor),
-        )
-        columns = list(dict.fromkeys([*keys, *names_in(*nodes)]))
-        reach = _reach(nodes)
-        return Wanted(columns, frozenset({*keys, *labels}), self.entity, self.time, *reach)
+        if sample.n_obs != n_rows:
+            self.notes.remark(f"{n_rows:,} complete rows stand for {sample.n_obs:,} observations.")
+        self._samples[:] = [sample]
+        return sample
 
 
-def _reach(roots: Sequence[Node]) -> tuple[int, int]:
-    """The longest total lag and lead."""
-    reach: dict[Node, tuple[int, int]] = {}
-    for node in walk(roots):
-        shift = node.value if node.op == "lag" else 0
-        reach[node] = (
-            max((reach[arg][0] for arg in node.args), default=0) + max(shift, 0),
-            max((reach[arg][1] for arg in node.args), default=0) + max(-shift, 0),
-        )
-    return max((r[0] for r in reach.values()), default=0), max(
-        (r[1] for r in reach.values()), default=0
-    )
+def _no_rows_left(read: str, lost: Sequence[Loss], notes: Notes) -> DataError:
+    causes = ", ".join(f"{loss['rows']} to {loss['reason']}" for loss in lost)
+    cause = f"No rows are left of the {read}" + (f": lost {causes}." if lost else ".")
+    reasons = [loss["reason"] for loss in lost]
+    if REASON_WHERE in reasons:
+        absent = [w["message"] for w in notes.warnings if w["code"] == "no_matching_level"]
+        return DataError(cause, " ".join(absent) or "Loosen data.where.", ("data", "where"))
+    if REASON_LAGS in reasons:
+        fix = "Check data.time and data.frequency, or use shorter lags."
+        return DataError(cause, fix, ("data",))
+    return DataError(cause, "Check the file and these variables.", ("data",))

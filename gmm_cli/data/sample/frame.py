@@ -1,14 +1,20 @@
 """Rows in order of entity and time, and the value of an expression on them."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gmm_cli.core.arrays import Array, Ints, Mask
+from gmm_cli.data.sample import exact
+from gmm_cli.data.sample.cells import crossed
+from gmm_cli.data.sample.comparing import comparison
+from gmm_cli.data.sample.grouping import GroupTotals, group_values
 from gmm_cli.data.table import Categories, Table
-from gmm_cli.expr.functions import COMPARISONS, FUNCTIONS
-from gmm_cli.expr.text import is_text
+from gmm_cli.expr.functions import FUNCTIONS, ROW_WISE
+from gmm_cli.expr.record import Reads
+from gmm_cli.expr.text import is_text, sources
 from gmm_cli.expr.tree import Node, walk
 
 
@@ -33,7 +39,15 @@ class Frame:
         self.own, self.origins = own, origins
         self._numbers: dict[Node, Any] = {}
         self._categories: dict[Node, Categories] = {}
-        self._sources: dict[int, Ints] = {}
+        self._earlier: dict[int, Ints] = {}
+        self._has_code: dict[Node, bool] = {}
+        self._pooled: Mapping[Node, GroupTotals] = {}
+
+    def knowing(self, pooled: Mapping[Node, GroupTotals]) -> "Frame":
+        """These rows, with the totals of the group functions that reach other partitions."""
+        frame = Frame(self.table, self.time, self.entity, self.order, self.own, self.origins)
+        frame._pooled = pooled
+        return frame
 
     def __len__(self) -> int:
         return len(self.time)
@@ -44,11 +58,15 @@ class Frame:
         return np.arange(len(self)) if self.order is None else self.order
 
     def numbers(self, node: Node) -> Array:
-        return np.broadcast_to(self._evaluate(node), len(self))
+        return np.broadcast_to(self.evaluate(node), len(self))
+
+    def holds(self, condition: Node) -> Mask:
+        """Where it is true, and so not missing."""
+        return np.abs(self.numbers(condition)) > 0
 
     def adopt(self, node: Node, values: Array) -> None:
         """Keep a copy of the node's numbers in place of the original, so that only one is held."""
-        if np.ndim(self._numbers[node]):
+        if np.ndim(self._numbers.get(node, 0)):
             self._numbers[node] = values
         if node.op == "name" and self.order is None:
             self.table.adopt(node.value, values)
@@ -61,11 +79,18 @@ class Frame:
     def _categorise(self, node: Node) -> Categories:
         if node.op == "name":
             found = self.table.categories(node.value)
-            return Categories(self._sorted(found.codes), found.levels)
+            return Categories(self.sorted(found.codes), found.levels)
         if node.op == "lag":
             found = self.categories(node.args[0])
             return Categories(self._shift(found.codes, node.value, -1), found.levels)
-        values = np.broadcast_to((self._text if is_text(node) else self.numbers)(node), len(self))
+        if node.op == "#":
+            return crossed([self.categories(arg) for arg in node.args])
+        if not is_text(node):
+            if exact.holds_code(self, node):
+                return exact.exact_categories(self, node)
+            if exact.overflows(self, node):
+                raise exact.too_long(node)
+        values = np.broadcast_to((self.text if is_text(node) else self.numbers)(node), len(self))
         present = values != "" if is_text(node) else np.isfinite(values)
         levels, inverse = np.unique(values[present], return_inverse=True)
         codes = np.full(len(self), -1)
@@ -82,10 +107,19 @@ class Frame:
             lacking[node] = self._shift(found, node.value, True) if node.op == "lag" else found
         return np.broadcast_to(lacking[root], len(self))
 
-    def _sorted(self, column: NDArray[Any]) -> NDArray[Any]:
+    def sorted(self, column: NDArray[Any]) -> NDArray[Any]:
+        """Values for the table's rows, as values for the frame's."""
         return column if self.order is None else column[self.order]
 
-    def _evaluate(self, node: Node) -> Any:
+    def has_code(self, node: Node) -> bool:
+        """Whether it is built on a column of long identifiers."""
+        if node not in self._has_code:
+            is_code = node.op == "name" and exact.is_code(self, node.value)
+            self._has_code[node] = is_code or any(map(self.has_code, node.args))
+        return self._has_code[node]
+
+    def evaluate(self, node: Node) -> Any:
+        """Its numbers, or one number for all rows."""
         if node not in self._numbers:
             with np.errstate(all="ignore"):
                 self._numbers[node] = self._compute(node)
@@ -95,32 +129,61 @@ class Frame:
         if node.op == "number":
             return np.float64(node.value)
         if node.op == "name":
-            return self._sorted(self.table.numbers(node.value))
+            return self.sorted(self.table.numbers(node.value))
+        if node.op == "level":
+            found = self.categories(node.args[0])
+            return np.append(found.levels == node.value, np.nan)[found.codes]
         if node.op == "lag":
-            return self._shift(self._evaluate(node.args[0]), node.value, np.nan)
-        if node.op == "missing" and (node.args[0].op == "name" or is_text(node.args[0])):
-            return (self.categories(node.args[0]).codes < 0).astype(float)
-        if node.op in COMPARISONS and any(map(is_text, node.args)):
-            left, right = map(self._text, node.args)
-            return np.where((left == "") | (right == ""), np.nan, COMPARISONS[node.op](left, right))
-        return FUNCTIONS[node.op](*map(self._evaluate, node.args))
+            return self._shift(self.evaluate(node.args[0]), node.value, np.nan)
+        record = FUNCTIONS[node.op]
+        if record.compares:
+            return comparison(self, node)
+        if record.is_grouped:
+            return group_values(self, node, self._pooled.get(node))
+        if record.reads is Reads.CALENDAR:
+            return self.carried(node.args[0], lambda column: self._of_times(column, record.value))
+        if node.op == "missing" and all(s.op in ("name", "text") for s in sources(node.args[0])):
+            return self.carried(node.args[0], self._is_missing, 1.0)
+        # A remainder shows the very digits that a long sum has lost.
+        is_lossy = record.exact and record.jumps and exact.overflows(self, node)
+        if is_lossy or (record.exact and exact.holds_code(self, node)):
+            return exact.exact_numbers(self, node)
+        return ROW_WISE[node.op](*map(self.evaluate, node.args))
 
-    def _text(self, node: Node) -> NDArray[np.str_]:
-        """Strings, of which the empty one is missing."""
-        if node.op == "text":
-            return np.array(node.value)
-        if node.op == "name":
-            found = self.table.text(node.value)
-            return np.append(found.levels.astype(str), "")[self._sorted(found.codes)]
+    def _is_missing(self, source: Node) -> Array:
+        return (self.categories(source).codes < 0).astype(float)
+
+    def _of_times(self, column: Node, part: Any) -> Array:
+        calendar = self.table.calendar(column.value)
+        if calendar is None:
+            return np.full(len(self), np.nan)
+        return calendar.on_rows(part(calendar), self.categories(column))
+
+    def carried(self, node: Node, leaf: Callable[[Node], Any], missing: Any = np.nan) -> Any:
+        """What `leaf` gives for each of the node's sources, carried through lags and choices."""
         if node.op == "lag":
-            return self._shift(self._text(node.args[0]), node.value, "")
-        test = self._evaluate(node.args[0])
-        return np.where(np.isnan(test), "", np.where(test != 0, *map(self._text, node.args[1:])))
+            return self._shift(self.carried(node.args[0], leaf, missing), node.value, missing)
+        if node.op != "where":
+            return leaf(node)
+        test, branches = self.evaluate(node.args[0]), node.args[1:]
+        chosen = np.where(test != 0, *(self.carried(branch, leaf, missing) for branch in branches))
+        return np.where(np.isnan(test), missing, chosen)
+
+    def text(self, node: Node) -> NDArray[np.str_]:
+        """Strings, of which the empty one is missing."""
+
+        def leaf(source: Node) -> NDArray[np.str_]:
+            if source.op == "text":
+                return np.array(source.value)
+            found = self.table.text(source.value)
+            return np.append(found.levels.astype(str), "")[self.sorted(found.codes)]
+
+        return self.carried(node, leaf, "")
 
     def _shift(self, values: Any, periods: int, missing: Any) -> NDArray[Any]:
-        if periods not in self._sources:
-            self._sources[periods] = earlier_rows(self.time, self.entity, periods)
-        return np.append(np.broadcast_to(values, len(self)), missing)[self._sources[periods]]
+        if periods not in self._earlier:
+            self._earlier[periods] = earlier_rows(self.time, self.entity, periods)
+        return np.append(np.broadcast_to(values, len(self)), missing)[self._earlier[periods]]
 
 
 def timeline(time: Ints, entity: Ints | None, reach: int) -> Ints:

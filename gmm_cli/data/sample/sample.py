@@ -1,54 +1,123 @@
 """The rows that a model uses, handed out as chunks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gmm_cli.core.arrays import Ints
-from gmm_cli.core.errors import DataError, SpecError
-from gmm_cli.core.limits import MAX_FACTOR_LEVELS, require_memory
+from gmm_cli.core.arrays import Ints, Mask
+from gmm_cli.core.errors import DataError
+from gmm_cli.core.limits import require_memory
 from gmm_cli.core.parts import Parts
-from gmm_cli.core.result import Loss, SampleSummary
-from gmm_cli.data.engine import level_name
+from gmm_cli.core.result import JoinSummary, Loss, SampleSummary
+from gmm_cli.data.sample.cells import positions
 from gmm_cli.data.sample.chunk import Chunk, chunk_slices
+from gmm_cli.data.sample.factors import Expansion
+from gmm_cli.data.sample.grouping import GroupTotals
+from gmm_cli.data.sample.labelling import Labeller, Labelling
 from gmm_cli.data.sample.labels import Labels
 from gmm_cli.data.sample.screen import ScreenedRows
-from gmm_cli.data.table import union
-from gmm_cli.expr.terms import Term
-
-Labeller = Callable[[ScreenedRows, Ints], Labels]
+from gmm_cli.data.table import Kind, union
+from gmm_cli.expr.terms import Term, cells
+from gmm_cli.expr.tree import Node, level_name
 
 
 @dataclass(frozen=True)
 class Sample:
     selections: Parts[ScreenedRows]
     n_read: int
+    n_rows: int
     n_obs: int
+    """The observations that the rows stand for, which are more under frequency weights."""
     lost: list[Loss]
     periods: dict[int, str]
-    weights: Term | None
-    clusters: Sequence[Term]
+    labelling: Labelling
     entity: str | None
     time: str | None
+    terms: Sequence[Term] = ()
+    """Those that it was selected for."""
+    joins: Sequence[JoinSummary] = ()
+    latest: list["Sample"] = field(default_factory=list, repr=False, compare=False)
+    """Shared with the dataset, which so learns of each narrowing."""
 
-    def levels(self, term: Term) -> NDArray[Any]:
-        """The sorted values that a factor takes in the sample."""
+    @property
+    def weights(self) -> Term | None:
+        return self.labelling.weights
+
+    @property
+    def clusters(self) -> Sequence[Term]:
+        return self.labelling.clusters
+
+    def levels(self, term: Term, condition: Node | None = None) -> NDArray[Any]:
+        """The sorted values that a factor takes in the sample, or where `condition` holds in it."""
 
         def present(selection: ScreenedRows) -> NDArray[Any]:
-            found = selection.frame.categories(term.node)
+            frame, rows = selection.frame, selection.used
+            found = frame.categories(term.node)
             seen = np.zeros(len(found.levels) + 1, bool)
-            seen[found.codes[selection.used]] = True
+            seen[found.codes[rows if condition is None else rows & frame.holds(condition)]] = True
             return found.levels[seen[:-1]]
 
         return self.selections.fold(present, union)
 
-    def expand(self, terms: Sequence[Term]) -> list[Term]:
-        """Replace each factor by the dummies of its levels but the first."""
-        return [new for t in terms for new in (self._dummies(t) if t.is_factor else [t])]
+    def expand(
+        self,
+        terms: Sequence[Term],
+        beside: Sequence[Term] = (),
+        absorbed: Sequence[Sequence[Term]] = (),
+    ) -> list[Term]:
+        """Replace each factor, and each product with factors, by its columns.
+
+        A factor loses its base. A product loses the cells that are redundant, given the other
+        `terms`, those listed `beside` them, and the factors of each `absorbed` effect.
+        """
+        expansion = Expansion(self, [*beside, *terms], absorbed)
+        return [column for term in terms for column in expansion.columns(term)]
+
+    def is_constant_within(self, term: Term, factors: Sequence[Term]) -> bool:
+        """Whether a number, or a factor's level, is the same in all rows of each of these cells."""
+        if any(factor.node is term.node for factor in factors):
+            return True
+        by = cells([factor.node for factor in factors])
+        levels = self.levels(term) if term.is_factor else None
+
+        def totals(selection: ScreenedRows) -> GroupTotals:
+            frame = selection.frame
+            values = (
+                selection.values(term, slice(None))
+                if levels is None
+                else level_codes(selection, term, levels).astype(float)
+            )
+            return GroupTotals.of(frame, values, frame.categories(by), selection.used)
+
+        found = self.selections.fold(totals).totals
+        return not (found.most > found.least).any()
+
+    def without(self, reason: str, rows: Callable[[ScreenedRows], Mask]) -> "Sample":
+        """Less the rows of each frame that `rows` marks, which the ledger puts down to `reason`."""
+        selections = self.selections.flat_map(
+            lambda selection: [selection.without(rows(selection))]
+        )
+        n_rows, dropped = selections.fold(lambda selection: selection.counts).tolist()
+        if not dropped:
+            return self
+        if not n_rows:
+            cause = f"No rows are left: the last {dropped} were lost to {reason}."
+            raise DataError(cause, "Check the model and its data.", ("model",))
+        dropped += sum(loss["rows"] for loss in self.lost if loss["reason"] == reason)
+        lost = [loss for loss in self.lost if loss["reason"] != reason]
+        lost.append({"reason": reason, "rows": dropped})
+        n_obs = self.labelling.count(selections, n_rows)
+        self.latest[:] = [
+            replace(self, selections=selections, n_rows=n_rows, n_obs=n_obs, lost=lost)
+        ]
+        return self.latest[0]
+
+    def kind(self, column: str) -> Kind:
+        return self.selections.fold(lambda s: s.frame.table.kind(column), lambda first, _: first)
 
     @cached_property
     def cluster_levels(self) -> list[NDArray[Any]]:
@@ -59,40 +128,25 @@ class Sample:
         return min(map(len, self.cluster_levels), default=None)
 
     def summary(self) -> SampleSummary:
-        return {
+        summary: SampleSummary = {
             "n_read": self.n_read,
             "n_obs": self.n_obs,
             "n_groups": self.selections.fold(_count_entities) if self.entity else None,
             "n_clusters": self.n_clusters,
             "lost": self.lost,
         }
+        if self.joins:
+            summary["joins"] = list(self.joins)
+        return summary
 
     def labeller(self) -> Labeller:
         """A function from some of a selection's used rows to their labels."""
-        weights, clusters = self.weights, list(zip(self.clusters, self.cluster_levels, strict=True))
-        mean_weight = 1.0
-        if weights:
-            total = self.selections.fold(lambda s: s.frame.numbers(weights.node)[s.used].sum())
-            mean_weight = total / self.n_obs
-
-        def labels(selection: ScreenedRows, rows: Ints) -> Labels:
-            frame = selection.frame
-            codes = [level_codes(selection, term, levels)[rows] for term, levels in clusters]
-            read = rows if frame.order is None else frame.order[rows]
-            return Labels(
-                row=read if frame.origins is None else frame.origins[read],
-                time=frame.time[rows],
-                entity=None if frame.entity is None else frame.entity[rows],
-                weights=frame.numbers(weights.node)[rows] / mean_weight if weights else None,
-                clusters=np.array(codes) if codes else None,
-            )
-
-        return labels
+        return self.labelling.labeller(self)
 
     def chunks(self, terms: Sequence[Term], whole: bool = False) -> Parts[Chunk]:
         """The sample with a data row per term. `whole` keeps each frame in one piece."""
         if self.selections.in_memory:
-            require_columns(2 * len(terms), self.n_obs)
+            require_columns(2 * len(terms), self.n_rows)
         labeller = self.labeller()
 
         def cut(selection: ScreenedRows) -> Iterator[Chunk]:
@@ -103,7 +157,7 @@ class Sample:
             data = np.empty((len(terms), len(rows)))
             for values, term in zip(data, terms, strict=True):
                 values[:] = selection.values(term, slice(None) if is_every_row else rows)
-                if is_every_row and term.level is None:
+                if is_every_row and term.dummy is None:
                     selection.frame.adopt(term.node, values)
             for piece in [slice(0, len(rows))] if whole else chunk_slices(len(rows), len(terms)):
                 yield Chunk(data[:, piece], labels.take(piece))
@@ -114,33 +168,13 @@ class Sample:
         """The columns that identify units in an export. Rows count from one."""
         (selection,) = self.selections.gather("An export")
         keys: dict[str, Sequence[Any]] = {"row": (labels.row + 1).tolist()}
+        origins = selection.frame.origins
+        rows = labels.row if origins is None else np.searchsorted(origins, labels.row)
         for column in filter(None, (self.entity, self.time)):
             found = selection.frame.table.categories(column)
             names = np.array([level_name(level) for level in found.levels.tolist()])
-            keys[column] = names[found.codes[labels.row]].tolist()
+            keys[column] = names[found.codes[rows]].tolist()
         return keys
-
-    def _dummies(self, factor: Term) -> list[Term]:
-        levels = self.levels(factor).tolist()
-        if len(levels) > MAX_FACTOR_LEVELS:
-            raise SpecError(
-                f"factor({factor.name}) has {len(levels):,} levels; the limit is "
-                f"{MAX_FACTOR_LEVELS:,}.",
-                "Use model.absorb for many fixed effects.",
-                factor.key,
-            )
-        if len(levels) == 1:
-            raise DataError(
-                f"factor({factor.name}) has only the level {level_name(levels[0])} in the sample.",
-                "Remove the term, or widen the sample.",
-                factor.key,
-            )
-        return [
-            replace(
-                factor, name=f"{factor.name}[{level_name(level)}]", is_factor=False, level=level
-            )
-            for level in levels[1:]
-        ]
 
 
 def require_columns(count: int, rows: int) -> None:
@@ -151,7 +185,7 @@ def require_columns(count: int, rows: int) -> None:
 def level_codes(selection: ScreenedRows, factor: Term, levels: NDArray[Any]) -> Ints:
     """Each used row's index among the sample's `levels`; other rows get any number."""
     found = selection.frame.categories(factor.node)
-    return np.append(np.searchsorted(levels, found.levels), 0)[found.codes]
+    return np.append(positions(found.levels, levels).clip(min=0), 0)[found.codes]
 
 
 def _count_entities(selection: ScreenedRows) -> int:

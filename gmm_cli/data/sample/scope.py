@@ -2,16 +2,36 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from gmm_cli.core.errors import Fault, Key, SpecError, suggest
 from gmm_cli.core.limits import MAX_DEPTH, MAX_MOMENTS, MAX_OPERATIONS
 from gmm_cli.core.notes import Notes
-from gmm_cli.expr.terms import Term, parse_term, parse_terms
+from gmm_cli.expr.functions import CONSTANTS, FUNCTIONS
+from gmm_cli.expr.lists import Listed, columns_in, products, without_repeats
+from gmm_cli.expr.parser import Parsed, parse_item, split_at
+from gmm_cli.expr.terms import Term, cells, parse_term, parse_terms
 from gmm_cli.expr.text import check_text
-from gmm_cli.expr.tree import ONE, Node, name, names_in, substitute, walk
+from gmm_cli.expr.tree import ONE, Node, name, names_in, number, show, substitute, walk
 
 _NOTHING: Mapping[str, Node] = {}
+_DATA = ("name", "number", "text")
+
+
+@dataclass(frozen=True)
+class Written:
+    """An expression as the spec has it, kept for the checks of its wording."""
+
+    parsed: Parsed
+    meanings: Mapping[str, Node]
+    """Of the names in it."""
+    key: Key
+    is_item: bool = False
+    """A whole item of a list of terms."""
+    is_label: bool = False
+    """Categories, such as a cluster."""
+    hidden_lets: Sequence[str] = ()
+    """Names that were read as columns here, though they are `let`s too."""
 
 
 class Scope:
@@ -19,38 +39,68 @@ class Scope:
 
     def __init__(self, columns: Sequence[str], file: str, notes: Notes) -> None:
         self._columns, self._file, self._notes = dict.fromkeys(columns), file, notes
-        self._derived: dict[str, Node] = {}
+        self.derived: dict[str, Term] = {}
+        self.written: list[Written] = []
         self.faults: list[Fault] = []
 
+    @property
+    def names(self) -> list[str]:
+        """The file's columns in its order, and then the derived ones."""
+        return list(self._columns | dict.fromkeys(self.derived))
+
     def has(self, column: str) -> bool:
-        return column in self._derived or column in self._columns
+        return column in self.derived or column in self._columns
 
     def derive(self, column: str, source: str) -> None:
         if column in self._columns:
             self._notes.remark(f"data.derive replaces the column {column}.")
-        self._derived[column] = self.label(source, ("data", "derive", column)).node
+        key = ("data", "derive", column)
+        self.derived[column] = self._single(source, key, _NOTHING, may_be_text=True)
 
     def term(self, source: str, key: Key, local: Mapping[str, Node] = _NOTHING) -> Term:
         """One numeric column. `local` names, such as parameters, hide those of the data."""
         return self._single(source, key, local, may_be_text=False)
 
     def label(self, source: str, key: Key) -> Term:
-        """One column of categories, such as a cluster."""
-        return replace(self._single(source, key, _NOTHING, may_be_text=True), is_factor=True)
+        """One column of categories, such as a cluster. a#b has a level for each pair."""
+        pieces = [source] if self.has(source) else split_at(source, "#")
+        parts = [self._single(p, key, _NOTHING, may_be_text=True, is_label=True) for p in pieces]
+        node = cells([part.node for part in parts])
+        return Term("#".join(part.name for part in parts), node, key, is_factor=True)
 
     def terms(self, sources: Sequence[str], key: Key) -> list[Term]:
-        terms: list[Term] = []
+        return self.instruments(sources, key, (), _NOTHING)
+
+    def instruments(
+        self, sources: Sequence[str], key: Key, parameters: Collection[str], let: Mapping[str, Node]
+    ) -> list[Term]:
+        """Terms of the data, in which a `let` may stand unless a column has its name."""
+        lets = {word: node for word, node in let.items() if word not in parameters}
+        local = {word: Node("parameter", value=word) for word in parameters} | lets
+        local = {word: node for word, node in local.items() if not self._is_column(word)}
+        hidden = [word for word in lets if word not in local]
+        listed: list[Listed] = []
         for index, source in enumerate(sources):
             with self.collecting():
-                for term in parse_terms(self._quoted(source), (*key, index)):
-                    terms.append(self._resolve(term, _NOTHING, term.is_factor))
-            if len(terms) > MAX_MOMENTS:
+                listed += self._item(source, (*key, index), local, hidden)
+            if len(listed) > MAX_MOMENTS:
                 raise SpecError(f"The list has over {MAX_MOMENTS} terms.", "Shorten it.", key)
+        terms = without_repeats(listed)
+        for term in terms if parameters else ():
+            if held := [node.value for node in walk([term.node]) if node.op == "parameter"]:
+                cause = f"The instrument {term.name} holds the parameter {held[0]}."
+                fix = "Write its product with the residual under 'moments'."
+                self.faults.append(Fault(cause, fix, term.key))
         return terms
+
+    def columns_in(self, source: str, key: Key = ()) -> list[str] | None:
+        """The columns that a range or a wildcard stands for, and None for any other item."""
+        is_plain = self.has(source) or not (".." in source or source.rstrip().endswith("*"))
+        return None if is_plain else columns_in(source, self.names, key)
 
     def column(self, column: str, key: Key) -> str:
         """The file's own name for a column that must not be derived."""
-        found = self.label(column, key).node
+        found = self._single(column, key, _NOTHING, may_be_text=True).node
         if found.op != "name" and found is not ONE:
             self.faults.append(
                 Fault(
@@ -76,17 +126,50 @@ class Scope:
         """A whole item that is a column's name needs no backticks."""
         return f"`{source}`" if self.has(source) and "`" not in source else source
 
-    def _single(self, source: str, key: Key, local: Mapping[str, Node], may_be_text: bool) -> Term:
+    def _item(
+        self, source: str, key: Key, local: Mapping[str, Node], hidden: Collection[str]
+    ) -> list[Listed]:
+        def read(piece: str) -> list[Term]:
+            if (columns := self.columns_in(piece, key)) is not None:
+                return [Term(column, self._meaning(column, key, ()), key) for column in columns]
+            written = self._note(self._quoted(piece), key, local)
+            is_item = piece == source.strip()
+            if not is_item:
+                _refuse_loose_piece(written.parsed, source, key)
+            lets = [word for word in written.meanings if word in hidden]
+            self.written.append(replace(written, is_item=is_item, hidden_lets=lets))
+            terms = parse_terms(self._quoted(piece), key)
+            return [self._resolve(term, written.meanings, term.is_factor) for term in terms]
+
+        if self.has(source) or "#" not in source:
+            return [Listed(term, False) for term in read(source.strip())]
+        return products(source, read, key)
+
+    def _single(
+        self,
+        source: str,
+        key: Key,
+        local: Mapping[str, Node],
+        may_be_text: bool,
+        is_label: bool = False,
+    ) -> Term:
         with self.collecting():
-            return self._resolve(parse_term(self._quoted(source), key), local, may_be_text)
+            written = self._note(self._quoted(source), key, local)
+            self.written.append(replace(written, is_label=is_label))
+            term = parse_term(self._quoted(source), key)
+            return self._resolve(term, written.meanings, may_be_text)
         return Term(source, ONE, key)
 
-    def _resolve(self, term: Term, local: Mapping[str, Node], may_be_text: bool) -> Term:
+    def _note(self, source: str, key: Key, local: Mapping[str, Node]) -> Written:
+        parsed = parse_item(source, key)
         meanings = {
-            name(word): local[word] if word in local else self._meaning(word, term.key, local)
-            for word in names_in(term.node)
+            word: local[word] if word in local else self._meaning(word, key, local)
+            for word in names_in(parsed.node)
         }
-        node = substitute(term.node, meanings)
+        return Written(parsed, meanings, key)
+
+    def _resolve(self, term: Term, meanings: Mapping[str, Node], may_be_text: bool) -> Term:
+        node = substitute(term.node, {name(word): found for word, found in meanings.items()})
         if node.args and (node.depth > MAX_DEPTH or len(walk([node])) > MAX_OPERATIONS):
             raise SpecError(
                 f"Written out, the expression is more than {MAX_DEPTH} operations deep or "
@@ -96,18 +179,44 @@ class Scope:
             )
         if node.op != "name":
             check_text(node, term.key, may_be_text)
+            _refuse_variables_in_data_functions(node, term.key)
         return replace(term, node=node)
 
+    def _alike(self, word: str) -> list[str]:
+        return [column for column in self._columns if column.casefold() == word.casefold()]
+
+    def _is_column(self, word: str) -> bool:
+        return self.has(word) or len(self._alike(word)) == 1
+
     def _meaning(self, word: str, key: Key, local: Collection[str]) -> Node:
-        if word in self._derived:
-            return self._derived[word]
+        if word in self.derived:
+            return self.derived[word].node
         if word in self._columns:
             return name(word)
-        alike = [column for column in self._columns if column.casefold() == word.casefold()]
-        if len(alike) == 1 and word.casefold() not in map(str.casefold, [*local, *self._derived]):
+        alike = self._alike(word)
+        if len(alike) == 1 and word.casefold() not in map(str.casefold, [*local, *self.derived]):
             self._notes.remark(f"{word} is the column {alike[0]}.")
             return name(alike[0])
+        if word in CONSTANTS:
+            return number(CONSTANTS[word])
         kind = "a parameter or a column" if local else "a column"
-        fix = suggest(word, [*local, *self._derived, *self._columns])
+        fix = suggest(word, [*local, *self.derived, *self._columns])
         self.faults.append(Fault(f"'{word}' is not {kind} of {self._file}.", fix, key))
         return ONE
+
+
+def _refuse_loose_piece(piece: Parsed, source: str, key: Key) -> None:
+    """a + b#c is R's way to list two terms, and would here be read as (a + b)#c."""
+    if piece.loosest and piece.loosest < FUNCTIONS["*"].binds:
+        cause = f"In '{source}': it is not clear how much of {piece.label} the # multiplies."
+        raise SpecError(cause, f"Write ({piece.label}), or list the terms apart.", key)
+
+
+def _refuse_variables_in_data_functions(root: Node, key: Key) -> None:
+    """Functions without a slope are computed once, so nothing in them may be estimated or drawn."""
+    for node in walk([root]):
+        if node.op in FUNCTIONS and FUNCTIONS[node.op].slope is None:
+            leaves = (leaf for leaf in walk([node]) if not leaf.args and leaf.op not in _DATA)
+            if variable := next(leaves, None):
+                cause = f"{node.op}() works on columns of the data, and {show(variable)} is none."
+                raise SpecError(cause, f"Move {show(variable)} outside it.", key)

@@ -1,0 +1,121 @@
+"""Statistics of a column's present values in each group of rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array, Ints
+
+# 100 × 0.07 is 7.000000000000001 in floats, and must count as a whole rank.
+_WHOLE_RANK = 1e-12
+
+
+class Totals(Protocol):
+    """An entry for each group. `squares` sums the squared deviations from the group's mean."""
+
+    @property
+    def count(self) -> Array: ...
+    @property
+    def total(self) -> Array: ...
+    @property
+    def squares(self) -> Array: ...
+    @property
+    def least(self) -> Array: ...
+    @property
+    def most(self) -> Array: ...
+
+
+class Groups:
+    """`codes` number the groups below `size`; a row with -1 is in none."""
+
+    def __init__(self, values: Array, codes: Ints, size: int) -> None:
+        present = np.isfinite(values) & (codes >= 0)
+        if not present.all():
+            values, codes = values[present], codes[present]
+        self._values, self._codes, self._size = values, codes, size
+
+    def _sum(self, values: Array | None) -> Array:
+        return np.bincount(self._codes, values, self._size).astype(float)
+
+    def _extreme(self, pick: np.ufunc) -> Array:
+        found = np.full(self._size, np.nan)
+        pick.at(found, self._codes, self._values)
+        return found
+
+    @cached_property
+    def count(self) -> Array:
+        return self._sum(None)
+
+    @cached_property
+    def total(self) -> Array:
+        return self._sum(self._values)
+
+    @property
+    def squares(self) -> Array:
+        return self._sum((self._values - mean(self)[self._codes]) ** 2)
+
+    @property
+    def least(self) -> Array:
+        return self._extreme(np.fmin)
+
+    @property
+    def most(self) -> Array:
+        return self._extreme(np.fmax)
+
+    def quantile(self, share: float) -> Array:
+        """The value of rank ⌈np⌉, or the mean of ranks np and np + 1 if np is whole: definition 2
+        of (Hyndman and Fan 1996)."""
+        order = np.argsort(self._values)
+        order = order[np.argsort(self._codes[order], kind="stable")]
+        ranked = np.append(self._values[order], np.nan)
+        count = self.count.astype(np.int64)
+        rank, start = count * share, np.cumsum(count) - count
+        low, high = np.ceil(rank * (1 - _WHOLE_RANK)) - 1, np.floor(rank * (1 + _WHOLE_RANK))
+        a, b = (ranked[start + end.astype(np.int64).clip(0, count - 1)] for end in (low, high))
+        return np.where(count > 0, a + (b - a) / 2, np.nan)
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The totals of groups whose rows lie in several partitions."""
+
+    count: Array
+    total: Array
+    squares: Array
+    least: Array
+    most: Array
+
+    @classmethod
+    def of(cls, totals: Totals) -> "Pooled":
+        return cls(totals.count, totals.total, totals.squares, totals.least, totals.most)
+
+    def merged(self, other: "Pooled", codes: Ints, size: int) -> "Pooled":
+        """`codes` give the new place of each of these groups, and then of the other's."""
+        count, total, squares, least, most = (
+            np.concatenate([ours, theirs])
+            for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True)
+        )
+        counts, totals = (Groups(values, codes, size).total for values in (count, total))
+        with np.errstate(all="ignore"):
+            between = count * (total / count - (totals / counts)[codes]) ** 2
+        return Pooled(
+            counts,
+            totals,
+            Groups(squares + between, codes, size).total,
+            Groups(least, codes, size).least,
+            Groups(most, codes, size).most,
+        )
+
+
+def mean(groups: Totals) -> Array:
+    return groups.total / np.where(groups.count > 0, groups.count, np.nan)
+
+
+def total(groups: Totals) -> Array:
+    return np.where(groups.count > 0, groups.total, np.nan)
+
+
+def standard_deviation(groups: Totals) -> Array:
+    return np.sqrt(groups.squares / np.where(groups.count > 1, groups.count - 1, np.nan))
