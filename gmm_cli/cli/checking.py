@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from gmm_cli.cli import console
@@ -10,10 +11,11 @@ from gmm_cli.cli.run import Run
 from gmm_cli.core.errors import DataError, GmmError
 from gmm_cli.core.notes import unsilenced
 from gmm_cli.core.result import Result
+from gmm_cli.spec.loading.load import LoadedSpec
 from gmm_cli.workflows.batch.tasks import estimate_model
 from gmm_cli.workflows.check.verdicts import DIFFERENCE_EXIT_CODE, Stored, Verdict, verdict_on
 from gmm_cli.workflows.failures import Failure, failure_of
-from gmm_cli.workflows.files.inputs import expected_file
+from gmm_cli.workflows.files.inputs import expected_file, has_same_text
 from gmm_cli.workflows.files.stored import holds_results, json_file, read_results
 from gmm_cli.workflows.settings import Settings
 
@@ -62,11 +64,15 @@ class CheckRun:
         stores = self._read_stores()
         for spec, failure in run.unloaded.items():
             yield Verdict(str(spec), spec.stem, errors=failure.messages)
-        for spec, name, result in self._estimates():
+        for spec, model, result in self._estimates():
+            name = model.spec.name
             stored = stores[self._store_of[spec]].claim(name)
             if not isinstance(result, Failure):
                 try:
-                    yield self._with_strictness(verdict_on(str(spec), stored, result, rtol), result)
+                    verdict = verdict_on(
+                        str(spec), stored, result, rtol, partial(has_same_text, model)
+                    )
+                    yield self._with_strictness(verdict, result)
                     continue
                 except GmmError as error:
                     result = failure_of(error)
@@ -101,12 +107,12 @@ class CheckRun:
                     run.drop(spec, failure_of(error))
         return stores
 
-    def _estimates(self) -> Iterator[tuple[Path, str, Result | Failure]]:
+    def _estimates(self) -> Iterator[tuple[Path, LoadedSpec, Result | Failure]]:
         run = self._run
         specs = [spec for spec, models in run.specs.items() for _ in models]
         outcomes = run.each(estimate_model, with_files=run.settings.out is not None)
         for spec, (model, made) in zip(specs, outcomes, strict=True):
-            yield spec, model.spec.name, made if isinstance(made, Failure) else made.document
+            yield spec, model, made if isinstance(made, Failure) else made.document
 
     def _show(self, verdict: Verdict) -> None:
         settings = self._run.settings

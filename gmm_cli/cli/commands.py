@@ -8,13 +8,14 @@ from gmm_cli.cli import console
 from gmm_cli.cli.check import check
 from gmm_cli.cli.compare import compare
 from gmm_cli.cli.estimate import estimate
+from gmm_cli.cli.explain import explain
 from gmm_cli.cli.init import init
 from gmm_cli.cli.schema import schema
 from gmm_cli.cli.simulate import simulate
 from gmm_cli.cli.validate import validate
 from gmm_cli.version import __version__
 
-COMMANDS = (estimate, validate, check, compare, simulate, init, schema)
+COMMANDS = (estimate, validate, check, compare, explain, simulate, init, schema)
 
 
 def _print_version(wanted: bool) -> None:
@@ -37,8 +38,8 @@ def _gmm(
       gmm check iv.yaml --update      store the result for CI to check
 
     \b
-    Exit codes: 0 done, 1 check found a difference, 2 bad command or spec,
-    3 bad data or unwritable output, 4 estimation failed.
+    Exit codes: 0 done, 1 check or explain found a difference, 2 bad command
+    or spec, 3 bad data or unwritable output, 4 estimation failed.
     """
 
 

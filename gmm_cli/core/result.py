@@ -108,6 +108,11 @@ class MomentSummary(TypedDict):
 
 class CovarianceSummary(TypedDict):
     bandwidth: Number
+    words: NotRequired[str]
+    distribution: NotRequired[str]
+    """Of the estimates' ratios to their errors: `t` or `z`."""
+    terms: NotRequired[int]
+    """The cosines of `ewc`."""
     matrix: list[list[Number]]
 
 
@@ -201,6 +206,25 @@ class Description(TypedDict):
     moments: list[str]
     conventions: list[str]
     warnings: list[RunWarning]
+
+
+class Trial(TypedDict):
+    set: dict[str, Any]
+    """The changes to the spec, by dotted key."""
+    numbers: dict[str, Number]
+
+
+class Explanation(TypedDict):
+    """What `gmm explain` finds. Numbers go by their labels in `quoted`."""
+
+    name: str
+    quoted: dict[str, str]
+    own: dict[str, Number]
+    """Those of the spec as it is."""
+    matches: list[Trial]
+    nearest: list[Trial]
+    tried: int
+    most_changes: int
 
 
 class Measured(TypedDict):

@@ -38,3 +38,5 @@ class Estimation:
     result: Result
     exports: Mapping[str, Columns]
     """The tables that `output.exports` asks for."""
+    with_grids: Callable[[], Result]
+    """The result with the objective around the estimate, for plots. It holds on to the data."""

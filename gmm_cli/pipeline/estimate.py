@@ -3,12 +3,13 @@
 import math
 import sys
 from dataclasses import replace
-from typing import Any
+from functools import cache
+from typing import Any, cast
 
 import numpy as np
 
 from gmm_cli.assembly.problem import Problem
-from gmm_cli.core.findings import Findings, estimate_row
+from gmm_cli.core.findings import Findings
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import SCHEMA_VERSION, Result
 from gmm_cli.estimators.fit import Fit
@@ -16,7 +17,7 @@ from gmm_cli.estimators.schemes import fit_model
 from gmm_cli.inference.answers import check_requests, infer
 from gmm_cli.inference.moments import moment_table
 from gmm_cli.pipeline.context import Context, Estimation
-from gmm_cli.pipeline.conventions import conventions, method_title
+from gmm_cli.pipeline.conventions import conventions, covariance_summary, method_title
 from gmm_cli.pipeline.exports import check_exports, exports
 from gmm_cli.pipeline.prepare import Prepared, prepare
 from gmm_cli.pipeline.requests import requests_of
@@ -62,19 +63,28 @@ def estimate(spec: Spec, context: Context) -> Estimation:
             from gmm_cli.inference.printed import add_printed
 
             add_printed(spec.as_printed, fit, findings, spec.output.level)
-        result = _result(replace(prepared, spec=given), fit, findings, notes)
+        result = as_json(_result(replace(prepared, spec=given), fit, findings, notes))
         if spec.output.plots or "report" in spec.output.formats:
-            from gmm_cli.inference.profiles import add_profiles
-
-            add_profiles(result, fit)
+            result = _with_grids(result, fit)
         if problem.evaluations:
             result["convergence"]["evaluations"] = problem.evaluations()
-        return Estimation(as_json(result), exports(spec, problem, fit))
+        return Estimation(
+            result, exports(spec, problem, fit), cache(lambda: _with_grids(result, fit))
+        )
+
+
+def _with_grids(result: Result, fit: Fit) -> Result:
+    from gmm_cli.inference.profiles import add_profiles
+
+    whole: Any = result.copy()
+    with np.errstate(all="ignore"):
+        add_profiles(whole, fit)
+    whole.update({key: as_json(whole[key]) for key in whole.keys() - result.keys()})
+    return whole
 
 
 def _result(prepared: Prepared, fit: Fit, findings: Findings, notes: Notes) -> Result:
     spec, model = prepared.spec, fit.model
-    rows = zip(model.names, fit.theta, fit.standard_errors, strict=True)
     result: Result = {
         "schema_version": SCHEMA_VERSION,
         "name": spec.name,
@@ -83,16 +93,10 @@ def _result(prepared: Prepared, fit: Fit, findings: Findings, notes: Notes) -> R
         "sample": prepared.problem.sample,
         "n_parameters": len(model.parameters),
         "n_moments": len(model.moments),
-        "parameters": {
-            name: estimate_row(value, error, spec.output.level, fit.t_df)
-            for name, value, error in rows
-        },
+        "parameters": fit.rows(spec.output.level),
         "fixed": dict(spec.model.fixed),
         "derived": findings.derived,
-        "covariance": {
-            "bandwidth": fit.method.covariance.chosen_bandwidth,
-            "matrix": fit.variance.tolist(),
-        },
+        "covariance": covariance_summary(prepared, fit),
         "tests": findings.tests,
         "first_stage": findings.first_stage,
         "moments": moment_table(fit),
@@ -132,6 +136,8 @@ def as_json(value: Any) -> Any:
     """Plain Python values, with null for every number that is not finite."""
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        return np.where(np.isfinite(value), value, cast("Any", None)).tolist()
     if isinstance(value, dict):
         return {key: as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -22,7 +22,7 @@ def debugging() -> bool:
 
 
 def failure_of(error: Exception, model: "LoadedSpec | None" = None) -> Failure:
-    known = error if isinstance(error, GmmError) else _explained(error)
+    known = error if isinstance(error, GmmError) else explained(error)
     if model is not None:
         known = located(known, model)
     trace = ""
@@ -47,7 +47,7 @@ def _place(key: Key, model: "LoadedSpec") -> str:
     return f"{model.locate(key)}: {path.removeprefix('.')}"
 
 
-def _explained(error: Exception) -> GmmError:
+def explained(error: Exception) -> GmmError:
     detail = " ".join(str(error).split())[:300].rstrip(".")
     detail = f" ({detail})" if detail else ""
     if isinstance(error, MemoryError):

@@ -1,7 +1,7 @@
 """Load specs: read, extend, expand `models` and `sweep`, override, match and validate."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,14 @@ class LoadedSpec:
     group: str
     """The name without the sweep's suffix."""
     remarks: list[str]
+    typed: Node = field(repr=False)
+    """Before `vars`, `match` and the defaults are filled in."""
+
+    def with_changes(self, changes: Mapping[str, Any]) -> Spec:
+        """The spec that `--set` would give for these dotted keys."""
+        place = Place("--set", self.folder)
+        given = [Assignment(tuple(k.split(".")), node_of(v, place)) for k, v in changes.items()]
+        return _finished(assigned(self.typed, given, Spec), self.path, ())[1]
 
     def locate(self, key: Key) -> str:
         """Where `key`, or else its closest ancestor, was typed: 'wages.yaml:12' or '--set'."""
@@ -49,11 +57,24 @@ def load_specs(
 
 
 def load_mapping(
-    mapping: Mapping[str, Any], folder: Path, overrides: Sequence[str] = ()
+    mapping: Mapping[str, Any],
+    folder: Path,
+    overrides: Sequence[str] = (),
+    data: Path | None = None,
+    functions: dict[str, Callable[..., Any]] | None = None,
 ) -> list[LoadedSpec]:
-    """The models of a spec given as Python values, with paths relative to `folder`."""
+    """The models of a spec given as Python values, with paths relative to `folder`.
+
+    A callable under `python` becomes a text, under which it is put into `functions`.
+    """
     root = node_of(mapping, Place("spec", folder))
-    return _load(root, folder / "model", Reader(Spec), overrides, None)
+    for key, node in list(root.leaves()):
+        if functions is not None and key[-1] == "python" and callable(node.value):
+            name = getattr(node.value, "__name__", type(node.value).__name__).strip("<>")
+            text = f"<{name}>" if f"<{name}>" not in functions else f"<{name} {len(functions)}>"
+            functions[text] = node.value
+            root = root.replaced(key, Node(text, node.place))
+    return _load(root, folder / "model", Reader(Spec), overrides, data)
 
 
 def _load(
@@ -97,16 +118,19 @@ def _variant(
     # A section is set before the keys in it, whichever the file lists first.
     swept = sorted((choice.assignment for choice in point), key=lambda a: len(a.key))
     root = assigned(assigned(model.root, swept, Spec), given, Spec)
-    root = with_arithmetic(with_variables(root), Spec)
-    name = root.child("name")
-    if name is None or name.value is None:
-        root = root.replaced(("name",), Node(path.stem, root.place))
-    document = Document(rebased(root, path.parent), path.parent, (*remarks, *model.remarks))
-    document = matched(document)
-    spec = validate(document, Spec).with_defaults()
+    document, spec = _finished(root, path, (*remarks, *model.remarks))
     group = spec.name
     if point:
         suffix = ",".join(choice.suffix for choice in point)
         spec = spec.model_copy(update={"name": f"{group}-{suffix}"})
     sweep = {choice.key: choice.shown for choice in point}
-    return LoadedSpec(spec, path, path.parent, document, sweep, group, list(document.remarks))
+    return LoadedSpec(spec, path, path.parent, document, sweep, group, list(document.remarks), root)
+
+
+def _finished(root: Node, path: Path, remarks: tuple[str, ...]) -> tuple[Document, Spec]:
+    root = with_arithmetic(with_variables(root), Spec)
+    name = root.child("name")
+    if name is None or name.value is None:
+        root = root.replaced(("name",), Node(path.stem, root.place))
+    document = matched(Document(rebased(root, path.parent), path.parent, remarks))
+    return document, validate(document, Spec).with_defaults()

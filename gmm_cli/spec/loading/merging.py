@@ -5,12 +5,10 @@ from typing import Any
 
 from gmm_cli.core.errors import Key, listed
 from gmm_cli.core.sections import as_option
-from gmm_cli.covariance.section import CovarianceSpec
-from gmm_cli.estimators.section import WeightingSpec
+from gmm_cli.covariance.section import CovarianceSpec, stale_covariance_keys
+from gmm_cli.estimators.section import WeightingSpec, stale_weighting_keys
 from gmm_cli.spec.loading import shapes
 from gmm_cli.spec.loading.tree import Node, dotted, node_of
-
-_KEYS_OF_TYPE = {"cluster": ("cluster",), "hac": ("kernel", "bandwidth", "lags", "prewhiten")}
 
 
 def merged(
@@ -60,32 +58,14 @@ def settled(node: Node, newer: Collection[str], annotation: Any) -> Node:
     section = shapes.section_for(annotation, values)
     stale: list[str] = []
     if section is CovarianceSpec:
-        stale = _stale_covariance_keys(given, as_option(values.get("type")))
+        stale = stale_covariance_keys(given, as_option(values.get("type")))
     elif section is WeightingSpec and "scheme" in given:
-        stale = _stale_weighting_keys(node)
+        stale = stale_weighting_keys(values["scheme"])
     return node.without(name for name in stale if name not in newer)
 
 
 def _is_set(value: Any) -> bool:
     return value is not None and value is not False and value != []
-
-
-def _stale_covariance_keys(given: Collection[str], kind: Any) -> list[str]:
-    stale = ["lags", "bandwidth"] if "lags" in given or "bandwidth" in given else []
-    if "type" not in given:
-        implied = [t for t, keys in _KEYS_OF_TYPE.items() if any(key in given for key in keys)]
-        if not implied or kind == implied[0]:
-            return stale
-        kind = implied[0]
-        stale.append("type")
-    return stale + [key for t, keys in _KEYS_OF_TYPE.items() if t != kind for key in keys]
-
-
-def _stale_weighting_keys(node: Node) -> list[str]:
-    """The options that only steer another scheme."""
-    scheme = as_option(node.value["scheme"].value)
-    owners = {"tolerance": "iterated", "max_iterations": "iterated", "alpha": "fuller"}
-    return [key for key, owner in owners.items() if owner != scheme]
 
 
 def _of_another_tag(old: Mapping[str, Node], new: Mapping[str, Node], annotation: Any) -> list[str]:

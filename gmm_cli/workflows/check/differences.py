@@ -6,14 +6,32 @@ units and rounding noise around zero is no difference.
 """
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 Tree = Mapping[str, Any]
-UNIT_FREE = ("statistic", "p_value", "bootstrap_p_value", "critical_value")
+# Statistics, p-values, R² and information criteria.
+_UNIT_FREE = re.compile(r"(.*_)?(statistic|p_value|critical_values?|f|j|r2|loglik|aic|bic|hq)")
+# What the estimator sets to zero, in a row that therefore has no standard error or t-ratio.
+_ZERO_WITHOUT_ERROR = ("pricing_error", "difference")
+# A standardised sensitivity below this is the rounding of a zero.
+_NO_SENSITIVITY = 1e-9
 # Wording may change between releases, and grids for plots follow from the numbers checked.
-NOT_COMPARED = ("label", "note", "reason", "title", "curve", "region", "lost", "iterations")
+NOT_COMPARED = (
+    "label",
+    "note",
+    "reason",
+    "words",
+    "title",
+    "curve",
+    "region",
+    "path",
+    "lost",
+    "evaluations",
+    "iterations",
+)
 # A standard error this far below the estimates is the rounding of a perfect fit.
 ROUNDING = 1e-11
 
@@ -57,14 +75,15 @@ class _Comparison:
             if name not in self.stored["parameters"]:
                 yield Difference(f"parameters.{name}", ABSENT, self.now["parameters"][name])
         perfect = self._fits_perfectly()
-        for key in ("parameters", "derived"):
+        for key in ("parameters", "derived", "margins"):
             yield from self._estimates(key, perfect)
         if not perfect:
             yield from self._covariance()
             yield from self._tests()
             yield from self._moments()
             yield from self._details()
-        yield from self._section("first_stage", 1.0)
+            yield from self._fit()
+        yield from self._stages()
         yield from self._convergence(perfect)
 
     def _section(self, key: str, scale: float) -> Iterator[Difference]:
@@ -76,10 +95,9 @@ class _Comparison:
             yield f"{key}.{name}", entry, self.now.get(key, {}).get(name, ABSENT)
 
     def _fits_perfectly(self) -> bool:
-        """Then standard errors and tests are ratios of rounding errors."""
+        """Then standard errors and tests are null, or ratios of rounding errors."""
         return all(
             max(_size(entry.get("std_error")) for entry in entries) < ROUNDING * _largest(entries)
-            and all(entry.get("std_error") is not None for entry in entries)
             for entries in (list(r["parameters"].values()) or [{}] for r in (self.stored, self.now))
         )
 
@@ -125,10 +143,41 @@ class _Comparison:
                 yield from self._walk(place, stored, now, _size(stored.get("std_error")))
 
     def _details(self) -> Iterator[Difference]:
+        standardised = self.stored.get("details", {}).get("sensitivity_standardised", {})
         for place, stored, now in self._entries("details"):
             rows = stored.get("rows", {})
-            scale = max((_size(cell) for row in rows.values() for cell in row.values()), default=0)
-            yield from self._walk(place, stored, now, scale)
+            if place == "details.sensitivity" and standardised:
+                rows = _without_zeros(rows, standardised["rows"])
+            scale = 1.0 if stored is standardised else 0.0
+            yield from self._rows(f"{place}.rows", rows, _part(now, "rows"), scale)
+
+    def _stages(self) -> Iterator[Difference]:
+        stages = list(self._entries("first_stage"))
+        if reduced := self.stored.get("reduced_form"):
+            stages.append(("reduced_form", reduced, self.now.get("reduced_form", ABSENT)))
+        for place, stored, now in stages:
+            figures = {key: value for key, value in stored.items() if key != "parameters"}
+            yield from self._walk(place, figures, now, 1.0)
+            if "parameters" in stored and now is not ABSENT:
+                own = _part(now, "parameters")
+                yield from self._rows(f"{place}.parameters", stored["parameters"], own)
+
+    def _fit(self) -> Iterator[Difference]:
+        for place, stored, now in self._entries("fit"):
+            scale = _size(self.stored["fit"].get("rmse")) if place == "fit.mean_dependent" else 0.0
+            is_unit_free = _UNIT_FREE.fullmatch(place.removeprefix("fit."))
+            yield from self._walk(place, stored, now, 1.0 if is_unit_free else scale)
+
+    def _rows(self, place: str, stored: Tree, now: Any, scale: float = 0.0) -> Iterator[Difference]:
+        """A cell is read against itself or its row's standard error, never against other cells."""
+        if now is ABSENT:
+            yield Difference(place.removesuffix(".rows"), dict(stored), now)
+            return
+        for name, row in stored.items():
+            if any(row.get(key, ABSENT) is None for key in ("std_error", "statistic")):
+                row = {key: cell for key, cell in row.items() if key not in _ZERO_WITHOUT_ERROR}
+            own = _size(row.get("std_error")) or scale
+            yield from self._walk(f"{place}.{name}", row, now.get(name, ABSENT), own)
 
     def _convergence(self, perfect: bool) -> Iterator[Difference]:
         stored = dict(self.stored.get("convergence") or {})
@@ -141,10 +190,10 @@ class _Comparison:
 
     def _walk(self, place: str, stored: Any, now: Any, scale: float) -> Iterator[Difference]:
         if isinstance(stored, dict) and isinstance(now, dict):
-            is_table = place == "fixed" or place.endswith((".rows", ".projections", "first_stage"))
+            is_table = place == "fixed" or place.endswith(".projections")
             for key, entry in stored.items():
                 if is_table or key not in NOT_COMPARED:
-                    own = 1.0 if key in UNIT_FREE and not is_table else scale
+                    own = 1.0 if _UNIT_FREE.fullmatch(key) and not is_table else scale
                     yield from self._walk(f"{place}.{key}", entry, now.get(key, ABSENT), own)
         elif isinstance(stored, list) and isinstance(now, list) and len(stored) == len(now):
             for position, pair in enumerate(zip(stored, now, strict=True)):
@@ -156,6 +205,17 @@ class _Comparison:
         if {type(stored), type(now)} in ({float}, {float, int}):
             return abs(stored - now) <= self.rtol * max(abs(stored), abs(now), scale)
         return bool(stored == now)
+
+
+def _part(entry: Any, key: str) -> Any:
+    return entry.get(key, ABSENT) if isinstance(entry, dict) else ABSENT
+
+
+def _without_zeros(rows: Tree, standardised: Tree) -> Tree:
+    return {
+        name: {k: cell for k, cell in row.items() if _size(standardised[name][k]) > _NO_SENSITIVITY}
+        for name, row in rows.items()
+    }
 
 
 def _size(number: object) -> float:

@@ -1,15 +1,18 @@
 """Verdicts on new results against stored ones, with what changed in between."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from gmm_cli.core.errors import DataError
 from gmm_cli.core.result import Result
+from gmm_cli.workflows.check.corrections import corrections_behind
 from gmm_cli.workflows.check.differences import ABSENT, Tree, differences
 
 DIFFERENCE_EXIT_CODE = 1
+SameText = Callable[[str | None, str], bool]
+"""Whether a file of the spec, or with None its data, has this hash but for its line ends."""
 
 
 @dataclass(frozen=True)
@@ -47,12 +50,18 @@ class Stored:
         return None
 
 
-def verdict_on(spec: str, stored: Result | None, now: Result, rtol: float) -> Verdict:
+def verdict_on(
+    spec: str, stored: Result | None, now: Result, rtol: float, same_text: SameText
+) -> Verdict:
     if stored is None:
         return Verdict(spec, now["name"], ("The stored results have no model of this name.",))
     try:
-        found = tuple(map(str, differences(stored, now, rtol)))
-        return Verdict(spec, now["name"], found, tuple(_changes(stored, now)))
+        found, files = differences(stored, now, rtol), list(_file_changes(stored, now, same_text))
+        changes = [*files, *_changes(stored, now)]
+        # With other data or another spec, a correction would be the wrong thing to blame.
+        if not any(line.startswith(("Data", "Spec")) and ": changed" in line for line in changes):
+            changes += corrections_behind(stored, found)
+        return Verdict(spec, now["name"], tuple(map(str, found)), tuple(changes))
     except (AttributeError, IndexError, TypeError, KeyError) as error:
         raise DataError(
             f"{spec}: The stored result of '{now['name']}' is damaged.",
@@ -60,11 +69,25 @@ def verdict_on(spec: str, stored: Result | None, now: Result, rtol: float) -> Ve
         ) from error
 
 
+def _file_changes(stored: Tree, now: Tree, same_text: SameText) -> Iterator[str]:
+    before, after = (
+        {None: own.get("data_sha256"), **own.get("files", {})}
+        for own in (stored.get("provenance", {}), now["provenance"])
+    )
+    for path, old in before.items():
+        label, new = "Data" if path is None else f"Data in {path}", after.get(path)
+        if old is None:
+            continue
+        if new is None:
+            yield f"{label}: changed (no longer read)."
+        elif old == new or same_text(path, old):
+            yield f"{label}: same."
+        else:
+            yield f"{label}: changed (SHA-256 {old[:8]} to {new[:8]})."
+
+
 def _changes(stored: Tree, now: Tree) -> Iterator[str]:
     before, after = stored.get("provenance", {}), now["provenance"]
-    if "data_sha256" in before:
-        old, new = before["data_sha256"], after["data_sha256"]
-        yield "Data: same." if old == new else f"Data: changed (SHA-256 {old[:8]} to {new[:8]})."
     for label, old, new in (
         ("Spec", stored.get("spec"), now["spec"]),
         ("Versions", before.get("versions"), after["versions"]),
@@ -81,7 +104,14 @@ def _changes(stored: Tree, now: Tree) -> Iterator[str]:
 def _changed_keys(old: Any, new: Any, place: str) -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         # Elsewhere, a key that only the new spec has is a default that a later release added.
-        users_names = place.rpartition(".")[2] in ("derive", "derived", "tests", "fixed", "let")
+        users_names = place.rpartition(".")[2] in (
+            "derive",
+            "derived",
+            "tests",
+            "fixed",
+            "let",
+            "vars",
+        )
         for key in {**old, **new} if users_names else old:
             inner = f"{place}.{key}".removeprefix(".")
             yield from _changed_keys(old.get(key, ABSENT), new.get(key, ABSENT), inner)

@@ -39,3 +39,12 @@ def _sources(node: Node) -> set[tuple[str, Path]]:
     """The files that the values come from, and so those that the spec extends."""
     children = node.value.values() if isinstance(node.value, dict) else ()
     return {(node.place.source, node.place.folder)}.union(*map(_sources, children))
+
+
+def has_same_text(model: LoadedSpec, path: str | None, stored_hash: str) -> bool:
+    """Whether a file, or with None the data, differs from its hash in line ends alone."""
+    from gmm_cli.data.readers.files import same_text
+
+    own_key = model.spec.template.data_key
+    path = path or (getattr(model.spec.model, own_key) if own_key else model.spec.data.path)
+    return same_text(_found(DataSpec(path=path), model.folder), stored_hash)

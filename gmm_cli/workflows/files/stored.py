@@ -5,20 +5,32 @@ import re
 from pathlib import Path
 from typing import Any
 
+from pydantic_core import PydanticSerializationError, to_json
+
 from gmm_cli.core.errors import DataError, listed
 from gmm_cli.core.result import SCHEMA_VERSION, Result
 
 _NOT_SPACE = re.compile(r"\S")
+_NOT_ASCII = re.compile(r"[^\0-\x7f]+")
 _REQUIRED = Result.__required_keys__
 
 
 def json_line(document: object) -> str:
     """Strict JSON on one line, in ASCII so that no terminal's encoding can change it."""
-    return json.dumps(document, allow_nan=False) + "\n"
+    line = _json(document, indent=0).replace(",\n", ", ").replace("\n", "") + "\n"
+    return line if line.isascii() else _NOT_ASCII.sub(lambda run: json.dumps(run[0])[1:-1], line)
 
 
 def json_file(document: object) -> str:
-    return json.dumps(document, allow_nan=False, indent=2, ensure_ascii=False) + "\n"
+    return _json(document, indent=2) + "\n"
+
+
+def _json(document: object, indent: int) -> str:
+    """pydantic's encoder, which writes a large covariance matrix ten times as fast as Python's."""
+    try:
+        return to_json(document, indent=indent, inf_nan_mode="null").decode()
+    except PydanticSerializationError:  # A file's name that is not Unicode.
+        return json.dumps(document, indent=indent, allow_nan=False)
 
 
 def read_results(path: Path, whole: bool = False) -> list[Result]:

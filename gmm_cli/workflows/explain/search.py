@@ -1,0 +1,183 @@
+"""Trying changes of conventions, the fewest first."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+
+from gmm_cli.core.errors import GmmError
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import Explanation, Trial
+from gmm_cli.core.workers import InProcess, Workers
+from gmm_cli.pipeline.context import Context
+from gmm_cli.pipeline.estimate import as_json, estimate, fitted, ready
+from gmm_cli.spec.loading.load import LoadedSpec
+from gmm_cli.spec.output import OutputSpec
+from gmm_cli.spec.root import Spec
+from gmm_cli.workflows.explain import conventions
+from gmm_cli.workflows.explain.quoted import Quoted
+
+Changes = Mapping[str, Any]
+Numbers = Sequence[float | None]
+"""Ours, for each quoted number."""
+
+_MOST_CHANGES = 5
+# Past this many fits, the search takes no further step, since each costs more than all before.
+_MOST_FITS = 150
+_NEAREST = 5
+_UNASKED: dict[str, Any] = {"tests": {}, "derived": {}, "margins": [], "bootstrap": None}
+
+
+def explain(
+    model: LoadedSpec, quoted: Sequence[Quoted], context: Context, workers: Workers
+) -> Explanation:
+    with np.errstate(all="ignore"):
+        names = ready(model.spec, context, Notes()).problem.model.names
+    quoted = [number.among(names) for number in quoted]
+    search = _Search(_Trier(model, quoted, context), workers)
+    others = dict(conventions.alternatives(model.spec))
+    presets = [{conventions.PRESET: name} for name in others.pop(conventions.PRESET)]
+    matches, depth = search.fewest([{}], others)
+    if matches != [{}]:
+        chosen = {key: others[key] for key in conventions.WITH_A_PRESET if key in others}
+        matches += search.fewest(presets, chosen)[0]
+    if not matches:
+        search.refine_nearest(others)
+    return as_json(
+        {
+            "name": model.spec.name,
+            "quoted": {number.label: number.text for number in quoted},
+            "own": search.trial({})["numbers"],
+            "matches": [search.trial(changes) for changes in sorted(matches, key=len)],
+            "nearest": [] if matches else list(map(search.trial, search.nearest())),
+            "tried": len(search.found),
+            "most_changes": depth,
+        }
+    )
+
+
+@dataclass(frozen=True)
+class _Trier:
+    model: LoadedSpec
+    quoted: Sequence[Quoted]
+    context: Context
+
+    def __call__(self, changes: Changes) -> Numbers | None:
+        """None where the changes do not go together, or the fit fails."""
+        try:
+            with np.errstate(all="ignore"):
+                return self._numbers(self.model.with_changes(changes))
+        except (GmmError, np.linalg.LinAlgError):
+            return None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker that is not a fork reads the files itself."""
+        return _Trier, (self.model, self.quoted, replace(self.context, opened={}))
+
+    def could_match(self, numbers: Numbers | None) -> bool:
+        """Whether all is met that only another estimate could change."""
+        return numbers is not None and all(
+            number.is_met_by(ours)
+            for number, ours in zip(self.quoted, numbers, strict=True)
+            if number.quantity in ("estimate", "n_obs")
+        )
+
+    def distance(self, numbers: Numbers) -> float:
+        return sum(map(Quoted.distance, self.quoted, numbers)) / len(numbers)
+
+    def _numbers(self, spec: Spec) -> Numbers:
+        spec = spec.model_copy(update={**_UNASKED, "sensitivity": False, "output": OutputSpec()})
+        context = replace(self.context, workers=InProcess())
+        prepared = ready(spec, context, Notes())
+        fit = fitted(prepared, Notes())
+        by_quantity: dict[str, Any] = {
+            "estimate": dict(zip(fit.model.names, fit.theta.tolist(), strict=True)),
+            "std_error": dict(zip(fit.model.names, fit.standard_errors.tolist(), strict=True)),
+            "n_obs": {"": prepared.problem.sample["n_obs"]},
+            "j": {},
+        }
+        numbers = [by_quantity[q.quantity].get(q.parameter) for q in self.quoted]
+        if "j" not in (q.quantity for q in self.quoted) or not self.could_match(numbers):
+            return numbers
+        # The tests cost more than the fit, so only a hopeful candidate gets them.
+        tests = estimate(spec, context).result["tests"]
+        statistics = [tests[name]["statistic"] for name in ("j", "sargan") if name in tests]
+        return [
+            min(statistics, key=q.distance, default=None) if q.quantity == "j" else ours
+            for q, ours in zip(self.quoted, numbers, strict=True)
+        ]
+
+
+class _Search:
+    def __init__(self, trier: _Trier, workers: Workers) -> None:
+        self._trier, self._workers, self._spec = trier, workers, trier.model.spec
+        self.found: dict[str, tuple[Changes, Numbers]] = {}
+
+    def fewest(
+        self, starts: Sequence[Changes], others: conventions.Alternatives
+    ) -> tuple[list[Changes], int]:
+        """The matches that add the fewest changes to a start, and how many were tried at most."""
+        before = len(self.found)
+        for count in range(min(_MOST_CHANGES, len(others)) + 1):
+            candidates = [{**start, **more} for start in starts for more in _sets(others, count)]
+            tried = self._try(filter(self._is_hopeful, candidates))
+            matches = [changes for changes in tried if self._distance(changes) == 0]
+            if matches or len(self.found) - before > _MOST_FITS:
+                break
+        return matches, count
+
+    def refine_nearest(self, others: conventions.Alternatives) -> None:
+        """No estimate is met, but the errors of the nearest can still come nearer."""
+        self._try(
+            {**changes, key: value}
+            for changes in self.nearest()[:2]
+            for key, values in others.items()
+            if key not in changes and not conventions.moves_estimates(key, changes, self._spec)
+            for value in values
+        )
+
+    def nearest(self) -> list[Changes]:
+        """Of those that give the same numbers, the one with the fewest changes."""
+        by_distance: dict[str, Changes] = {}
+        for changes in sorted((changes for changes, _ in self.found.values()), key=len):
+            by_distance.setdefault(f"{self._distance(changes):.7g}", changes)
+        return sorted(by_distance.values(), key=self._distance)[:_NEAREST]
+
+    def trial(self, changes: Changes) -> Trial:
+        labels = [number.label for number in self._trier.quoted]
+        numbers = self._numbers(changes) or [None] * len(labels)
+        return {"set": dict(changes), "numbers": dict(zip(labels, numbers, strict=True))}
+
+    def _try(self, candidates: Iterable[Changes]) -> list[Changes]:
+        new = [changes for changes in candidates if self._numbers(changes) is None]
+        outcomes = self._workers.map(self._trier, new, "Conventions")
+        for changes, numbers in zip(new, outcomes, strict=True):
+            if numbers is not None:
+                self.found[_identity(changes)] = changes, numbers
+        return [changes for changes in new if self._numbers(changes) is not None]
+
+    def _is_hopeful(self, changes: Changes) -> bool:
+        """Changes of the errors alone are worth a fit only where the estimates are met."""
+        spec = self._spec
+        moving = {k: v for k, v in changes.items() if conventions.moves_estimates(k, changes, spec)}
+        if conventions.is_idle(changes, spec):
+            return False
+        return moving == changes or self._trier.could_match(self._numbers(moving))
+
+    def _numbers(self, changes: Changes) -> Numbers | None:
+        return self.found.get(_identity(changes), (None, None))[1]
+
+    def _distance(self, changes: Changes) -> float:
+        return self._trier.distance(self.found[_identity(changes)][1])
+
+
+def _sets(others: conventions.Alternatives, count: int) -> Iterator[Changes]:
+    for keys in combinations(others, count):
+        for values in product(*(others[key] for key in keys)):
+            yield dict(zip(keys, values, strict=True))
+
+
+def _identity(changes: Changes) -> str:
+    return repr(sorted(changes.items()))
