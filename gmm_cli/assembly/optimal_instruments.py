@@ -82,6 +82,7 @@ def with_optimal_instruments(
         moments=[Moment(f"optimal({name})", name) for name in model.names],
         basis=None,
         iv=None,
+        rests_on_earlier_estimate=True,
     )
     notes.remark(
         f"Optimal instruments from a series of {slopes.shape[-1]} terms at a one-step estimate, "

@@ -19,6 +19,10 @@ class ModelSection(Section):
         """Whether every moment is a residual times an instrument."""
         return True
 
+    def conventions(self) -> dict[str, tuple[Any, ...]]:
+        """The keys on which tools differ, each with the values that `gmm explain` tries."""
+        return {}
+
 
 class ParameterSpec(Section):
     """A start value, with optional bounds. A bare number is the start."""

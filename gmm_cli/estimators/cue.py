@@ -1,36 +1,54 @@
 """The continuously updated estimator of Hansen, Heaton and Yaron (1996)."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError
+from gmm_cli.core.linalg import nonzero
 from gmm_cli.core.notes import Notes
 from gmm_cli.estimators.fit import Estimate, Method
 from gmm_cli.estimators.identification import check_rank
-from gmm_cli.estimators.search.newton import Minimum, Objective, Point, minimise
-from gmm_cli.estimators.step import not_converged, step_at
+from gmm_cli.estimators.search.method import keeping_best, search
+from gmm_cli.estimators.search.newton import Criterion, Point
+from gmm_cli.estimators.step import mean_alone, step_at
 from gmm_cli.estimators.stepped import is_settled, two_step, weight_at
+from gmm_cli.estimators.verification import not_converged, runaway
 from gmm_cli.estimators.weights import Weight
 from gmm_cli.models.model import MomentModel
 
+# The CUE's gradient carries the rounding of S⁻¹, so its search stops at this share of the
+# objective, somewhat before others do.
+_FINISHED = 1e-16
+# The step of a difference through the weight, as a share of a parameter's natural change.
+_WEIGHT_STEP = 1e-5
 
-def cue_objective(model: MomentModel, method: Method) -> Objective:
-    """ḡ(θ)'S(θ)⁻¹ḡ(θ), whose gradient differentiates the weight too."""
 
-    def objective(theta: Array) -> Point:
+def cue_objective(model: MomentModel, method: Method) -> Criterion:
+    """ḡ(θ)'S(θ)⁻¹ḡ(θ), whose gradient differentiates S too (Hansen, Heaton and Yaron 1996)."""
+
+    def point(theta: Array) -> Point:
+        mean, jacobian = model.mean(theta)
         try:
             weight = weight_at(model, method, theta)
         except EstimationError:
             return Point.undefined(theta)
-        mean, jacobian = model.mean(theta)
         gap, slope = weight.root @ mean, weight.root @ jacobian
         gradient = 2 * slope.T @ gap - _weight_term(model, method, theta, weight, gap)
         value = float(gap @ gap)
         return Point(theta, value, gradient, 2 * slope.T @ slope, value)
 
-    return objective
+    return Criterion(point, lambda at: _weighted(model, method, mean_alone(model, at), at))
+
+
+def _weighted(model: MomentModel, method: Method, mean: Array, theta: Array) -> float:
+    """The squared length of `mean` under the weight at θ; infinite where there is none."""
+    try:
+        return float(np.sum((weight_at(model, method, theta).root @ mean) ** 2))
+    except EstimationError:
+        return np.inf
 
 
 def _weight_term(
@@ -41,38 +59,35 @@ def _weight_term(
         return method.covariance.gradient(model, theta, weight.root.T @ gap)
     # A diagonal, shrunk or generalised inverse is not linear in S, so it is differenced.
     mean, jacobian = model.mean(theta)
-    sizes = 1e-5 / np.maximum(np.linalg.norm(weight.root @ jacobian, axis=0), 1e-300)
-
-    def value(at: Array) -> float:
-        try:
-            return float(np.sum((weight_at(model, method, at).root @ mean) ** 2))
-        except EstimationError:
-            return np.inf
-
+    sizes = _WEIGHT_STEP / nonzero(np.linalg.norm(weight.root @ jacobian, axis=0))
+    value = partial(_weighted, model, method, mean)
     return np.array([value(theta - d) - value(theta + d) for d in np.diag(sizes)]) / (2 * sizes)
 
 
 def cue(model: MomentModel, method: Method, notes: Notes) -> Estimate:
     estimate = two_step(model, method, notes)
-    if is_settled(model, estimate.last):
+    if is_settled(model, estimate.last) or model.targets is not None:  # their S does not move
         return estimate
-    method = estimate.method
-    found = minimise(
-        cue_objective(model, method),
-        estimate.last.theta,
-        model.bounds,
-        method.optimizer.max_iterations,
-        tolerance=1e-16,
-    )
-    return moved_to(model, estimate, found)
+    criterion = cue_objective(model, estimate.method)
+    return continued(model, estimate, criterion, estimate.last.theta, _FINISHED)
 
 
-def moved_to(model: MomentModel, start: Estimate, found: Minimum) -> Estimate:
-    """The estimate at the end of a search from the two-step `start`, once it is verified."""
-    theta, n = found.point.theta, model.counts.units
-    step = step_at(model, theta, weight_at(model, start.method, theta))
-    check_rank(model, theta, step.jacobian, step.weight)
+def continued(
+    model: MomentModel, start: Estimate, criterion: Criterion, theta: Array, tolerance: float
+) -> Estimate:
+    """The verified minimum of a criterion, searched from θ with the two-step `start` in hand."""
+    n = model.counts.units
     # Where a search has run away its own standard errors explode. The two-step ones do not.
-    if not found.has_arrived(start.last.theta, np.minimum(step.errors(n), start.last.errors(n))):
-        raise not_converged(model, found)
+    errors = start.last.errors(n)
+    with keeping_best(model, criterion) as watched:
+        found = search(model, watched, theta, start.method.optimizer, lambda _: errors, tolerance)
+        if not found.point.is_finite:
+            raise not_converged(model, found)
+        if error := runaway(model, watched, found):
+            raise error
+        theta = found.point.theta
+        step = step_at(model, theta, weight_at(model, start.method, theta))
+        check_rank(model, theta, step.jacobian, step.weight)
+        if not found.has_arrived(start.last.theta, np.minimum(step.errors(n), errors)):
+            raise not_converged(model, found)
     return replace(start, last=step, iterations=start.iterations + found.iterations)

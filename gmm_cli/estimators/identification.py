@@ -9,6 +9,12 @@ from gmm_cli.core.linalg import entangled_columns, nonzero
 from gmm_cli.estimators.weights import Weight
 from gmm_cli.models.model import MomentModel
 
+# Below these singular values, a scaled G is singular but for the error of exact derivatives, or
+# for that of differences.
+_EXACT_RANK, _DIFFERENCED_RANK = 1e-11, 1e-8
+# A moment's scale is at least this share of the terms that cancel in it, far above their rounding.
+_LEAST_SCALE = 1e-4
+
 
 def show_values(model: MomentModel, theta: Array) -> str:
     return listed([f"{name} = {value:.6g}" for name, value in zip(model.names, theta, strict=True)])
@@ -58,19 +64,26 @@ def check_start(model: MomentModel) -> None:
 
 def moment_scale(model: MomentModel, theta: Array, jacobian: Array) -> Array:
     """Each moment's root mean square, kept clear of zero where the model fits perfectly."""
-    squares = model.fold(theta, lambda units: (units.values() ** 2).sum(axis=1))
-    return nonzero(np.sqrt(squares / model.counts.units) + 1e-4 * np.abs(jacobian) @ np.abs(theta))
+    if model.targets is None:
+        squares = model.fold(theta, lambda u: (u.labels.for_squaring(u.values()) ** 2).sum(axis=1))
+    else:
+        squares = np.diag(model.targets.covariance)
+    terms = np.abs(jacobian) @ np.abs(theta)
+    return nonzero(np.sqrt(squares / model.counts.units) + _LEAST_SCALE * terms)
 
 
-def check_rank(model: MomentModel, theta: Array, jacobian: Array, weight: Weight) -> None:
-    """G must have full column rank. Rows are put on one scale first, as are columns."""
-    tolerance = 1e-11 if model.has_exact_derivatives else 1e-8
+def check_rank(
+    model: MomentModel, theta: Array, jacobian: Array, weight: Weight, scale: Array | None = None
+) -> None:
+    """G must have full column rank. Rows are put on one `scale` first, as are columns."""
+    tolerance = _EXACT_RANK if model.has_exact_derivatives else _DIFFERENCED_RANK
     if weight.rank < len(jacobian):
         jacobian = weight.root @ jacobian
     elif model.is_linear and not model.has_raw_moments:
         jacobian = jacobian / nonzero(np.sqrt(np.diag(model.gram)))[:, None]
     else:
-        jacobian = jacobian / moment_scale(model, theta, jacobian)[:, None]
+        scale = moment_scale(model, theta, jacobian) if scale is None else scale
+        jacobian = jacobian / scale[:, None]
     entangled = entangled_columns(jacobian, tolerance)
     if not entangled:
         return

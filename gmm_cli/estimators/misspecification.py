@@ -14,7 +14,7 @@ from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.linalg import joined_triangle, triangle
 from gmm_cli.covariance.base import Series, SumOfProducts
-from gmm_cli.estimators.blocks import by_cluster, is_clustered, require_independent_blocks
+from gmm_cli.estimators.blocks import by_cluster, is_clustered
 from gmm_cli.estimators.cue import cue_objective
 from gmm_cli.estimators.fit import Estimate, Method
 from gmm_cli.estimators.step import Step
@@ -23,13 +23,12 @@ from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
 _KEY = ("covariance", "form")
+# Central differences step by this many standard errors: far above rounding, and nearly linear.
+_STEP = 1e-3
 
 
 def check_misspecification(model: MomentModel, method: Method) -> None:
-    scheme, covariance = method.weighting.scheme, method.covariance
-    is_stepped = method.weighting.is_stepped  # others refuse the form
-    if len(model.moments) == len(model.parameters) or not is_stepped:
-        return
+    scheme, covariance = method.weighting.kind, method.covariance
     cause, fix = "", ""
     if not isinstance(covariance, SumOfProducts):
         cause = "Moments that fail do not allow an S that is iid, prewhitened or structured."
@@ -37,32 +36,42 @@ def check_misspecification(model: MomentModel, method: Method) -> None:
     elif model.rests_on_earlier_estimate:
         cause = "These moments or their weight rest on an earlier estimate, which the form omits."
         fix = "Use the form 'sandwich', or a bootstrap."
-    elif scheme == "cue" and (method.weighting.diagonal or covariance.center):
+    elif not scheme.holds_weight and (method.weighting.diagonal or covariance.center):
         cause = "For the CUE, the form 'misspecification' needs a full S that is not centred."
         fix = "Remove 'diagonal' and 'center', or use 'iterated'."
-    elif scheme != "one_step":
-        try:
-            require_independent_blocks(method)
-        except SpecError:
-            cause = "When moments fail, a weight from HAC or two-way clusters has no √n limit."
-            fix = "Use the scheme 'one_step', or cluster by one column."
+    elif scheme.is_efficient and covariance.independent_blocks is None:
+        cause = "When moments fail, a weight from HAC or two-way clusters has no √n limit."
+        fix = "Use the scheme 'one_step', or cluster by one column."
     if cause:
         raise SpecError(cause, fix, _KEY)
 
 
 def misspecification_variance(model: MomentModel, estimate: Estimate) -> Array:
-    """n V."""
+    """nV: the mean square of the blocks' influence on the estimate (Hansen and Lee 2021)."""
+    try:
+        return _variance(model, estimate)
+    except np.linalg.LinAlgError:
+        raise EstimationError(
+            "The form 'misspecification' inverts the slope of the estimate's first-order "
+            "condition, which is singular here: the objective is flat in some direction, or an "
+            "estimate has no sampling error, as after an exact fit or with too few clusters.",
+            "Use the form 'sandwich', or fix a parameter.",
+            _KEY,
+        ) from None
+
+
+def _variance(model: MomentModel, estimate: Estimate) -> Array:
     method, first, last = estimate.method, estimate.first, estimate.last
-    scheme, covariance, n = method.weighting.scheme, method.covariance, model.counts.units
+    scheme, covariance, n = method.weighting.kind, method.covariance, model.counts.units
     assert isinstance(covariance, SumOfProducts)
     if last.weight.adjustment:
         raise EstimationError(last.weight.adjustment, "Use the form 'sandwich'.", _KEY)
-    if scheme == "one_step":
+    if not scheme.is_efficient:
         return replace(covariance, center=False).cross(model, last.theta, _first_step(model, first))
 
-    origin = first if scheme == "two_step" else last
+    origin = last if scheme.is_self_weighted else first
     later = _LaterStep.of(model, method, last, origin)
-    earlier = _first_step(model, first) if scheme == "two_step" else None
+    earlier = None if scheme.is_self_weighted else _first_step(model, first)
     equations, offset, direction = model.equations, model.offset, later.direction
 
     def series(units: Contributions) -> Array:
@@ -70,14 +79,16 @@ def misspecification_variance(model: MomentModel, estimate: Estimate) -> Array:
         slopes = units.along(direction)[1]
         before = Contributions(equations, units.chunk, origin.theta, offset)
         start = earlier(before) if earlier else np.zeros_like(slopes)
-        return np.vstack(
-            [np.ones(len(units.chunk)), slopes, units.values(), before.values(), start]
-        )
+        ones = units.labels.for_all_copies(np.ones(len(units.chunk)))
+        return np.vstack([ones, slopes, units.values(), before.values(), start])
+
+    def squares(units: Contributions) -> Array:
+        return later.squares(units.labels.for_one_copy(series(units)), units.labels.copies)
 
     if is_clustered(method):
         sums = by_cluster(model, last.theta, series)[1]
         return later.centred_for(sums, n).squares(sums) / n
-    return model.fold(last.theta, lambda units: later.squares(series(units))) / n
+    return model.fold(last.theta, squares) / n
 
 
 def _first_step(model: MomentModel, step: Step) -> Series:
@@ -108,21 +119,23 @@ class _LaterStep:
     """How a centred S responds to its centre, where clusters differ in size."""
     basis: Array | None
     is_cue: bool
+    level_factor: float
+    """What S is multiplied by for absorbed effects."""
 
     @classmethod
     def of(cls, model: MomentModel, method: Method, last: Step, origin: Step) -> "_LaterStep":
-        scheme, weight = method.weighting.scheme, last.weight.matrix
+        scheme, weight = method.weighting.kind, last.weight.matrix
         direction, jacobian = weight @ last.mean, last.jacobian
 
         def condition(theta: Array, weighted_at: Array) -> Array:
             return _condition(model, theta, weight_at(model, method, weighted_at).matrix)
 
         carried = np.zeros((len(last.theta),) * 2)
-        if scheme == "cue":
+        if not scheme.holds_weight:
             objective = cue_objective(model, method)
             inverse = _inverse_slope(model, last, lambda theta: objective(theta).gradient / 2)
             jacobian = jacobian - method.covariance.derivative(model, last.theta, direction)
-        elif scheme == "iterated":
+        elif scheme.is_self_weighted:
             inverse = _inverse_slope(model, last, lambda theta: condition(theta, theta))
         else:
             inverse = _inverse_slope(model, last, lambda theta: _condition(model, theta, weight))
@@ -131,7 +144,8 @@ class _LaterStep:
         centre = origin.mean * method.covariance.center
         basis = model.to_named if method.weighting.diagonal else None
         lever = jacobian.T @ weight
-        return cls(direction, lever, inverse, carried, centre, 0 * centre, basis, scheme == "cue")
+        is_cue, factor = not scheme.holds_weight, method.covariance.level_factor(model)
+        return cls(direction, lever, inverse, carried, centre, 0 * centre, basis, is_cue, factor)
 
     def _split(self, sums: Array) -> list[Array]:
         k, count = self.lever.shape
@@ -149,17 +163,19 @@ class _LaterStep:
         named = np.linalg.solve(self.basis.T, self.direction)[:, None]
         return np.linalg.solve(self.basis, (self.basis @ left) * (self.basis @ right) * named)
 
-    def squares(self, sums: Array) -> Array:
+    def squares(self, sums: Array, copies: Array | None = None) -> Array:
         sizes, slopes, moments, before, earlier = self._split(sums)
         before, imbalance = before - self.centre[:, None] * sizes, self.imbalance[:, None]
         moved = self._times_direction(before - imbalance, before)
         moved -= self._times_direction(before, imbalance)
         if self.is_cue:
-            slopes = slopes * (1 - self.direction @ moments)
+            slopes = slopes * (1 - self.level_factor * self.direction @ moments)
         influence = self.carried @ earlier - self.inverse @ (
-            self.lever @ (moments - moved) + slopes
+            self.lever @ (moments - self.level_factor * moved) + slopes
         )
-        return influence @ influence.T
+        return (
+            self.level_factor * (influence if copies is None else influence * copies) @ influence.T
+        )
 
 
 def _condition(model: MomentModel, theta: Array, weight: Array) -> Array:
@@ -172,10 +188,12 @@ def _slope(
 ) -> tuple[Array, Array]:
     """Central differences along axes on which the estimates are uncorrelated, and those axes."""
     influence = step.influence
-    factor = model.fold(
-        step.theta, lambda units: triangle((influence @ units.values()).T), joined_triangle
-    )
-    axes = 1e-3 * factor.T / model.counts.units
+
+    def root(units: Contributions) -> Array:
+        return triangle(units.labels.for_squaring(influence @ units.values()).T)
+
+    factor = model.fold(step.theta, root, joined_triangle)
+    axes = _STEP * factor.T / model.counts.units
     columns = [function(step.theta + axis) - function(step.theta - axis) for axis in axes.T]
     return np.array(columns).T / 2, axes
 

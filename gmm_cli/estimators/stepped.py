@@ -21,6 +21,8 @@ from gmm_cli.models.model import MomentModel
 
 # Changes this small, in standard errors, that stop shrinking are rounding.
 _ROUNDING_CHANGE = 1e-6
+# A search without derivatives does not resolve a smaller change, in standard errors.
+_UNRESOLVED_CHANGE = 0.02
 
 
 def at_bounds(model: MomentModel, theta: Array) -> list[str]:
@@ -33,6 +35,7 @@ def is_settled(model: MomentModel, step: Step) -> bool:
 
 
 def one_step(model: MomentModel, method: Method, notes: Notes) -> Estimate:
+    """The minimum of ḡ'Wḡ under the first weight (Hansen 1982)."""
     step = method.root
     if step is None and len(model.moments) == len(model.parameters):
         step = solve(model, _balanced(model), model.start, method.optimizer, notes, explore=True)
@@ -65,21 +68,31 @@ def _next_step(model: MomentModel, so_far: Estimate, notes: Notes) -> Estimate:
 
 
 def two_step(model: MomentModel, method: Method, notes: Notes) -> Estimate:
+    """The minimum under the inverse of S at the one-step estimate (Hansen 1982)."""
+    if model.targets is not None:  # S is known, so that a first step would only cost time
+        return one_step(
+            model, replace(method, initial=weight_at(model, method, model.start)), notes
+        )
     estimate = one_step(model, method, notes)
     return estimate if is_settled(model, estimate.last) else _next_step(model, estimate, notes)
 
 
 def iterated(model: MomentModel, method: Method, notes: Notes) -> Estimate:
+    """The weight is renewed until the estimate stands still (Hansen, Heaton and Yaron 1996)."""
+    if model.targets is not None:
+        return two_step(model, method, notes)
     estimate = one_step(model, method, notes)
     if is_settled(model, estimate.last):
         return estimate
-    change = np.inf
+    change, tolerance = np.inf, method.weighting.tolerance
+    if method.optimizer.is_derivative_free and not model.is_linear:
+        tolerance = max(tolerance, _UNRESOLVED_CHANGE)
     while estimate.iterations < method.weighting.max_iterations:
         before, last_change = estimate.last.theta, change
         estimate = _next_step(model, estimate, notes)
         errors = estimate.last.errors(model.counts.units)
         change = float(np.max(np.abs(estimate.last.theta - before) / nonzero(errors)))
-        if change <= method.weighting.tolerance or last_change <= change <= _ROUNDING_CHANGE:
+        if change <= tolerance or last_change <= change <= _ROUNDING_CHANGE:
             return estimate
     raise EstimationError(
         f"Iterated GMM did not converge in {estimate.iterations} steps: the last one still moved "

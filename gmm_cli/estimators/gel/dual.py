@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,21 @@ from gmm_cli.core.parts import Parts
 Carrier = Callable[[Array, int], tuple[Array, Array, Array]]
 """From the values λ'g_i and the number of blocks: ρ − ρ(0), −ρ' and −ρ''."""
 
-_MOST_STEPS = 100
+_MOST_STEPS, _MOST_HALVINGS = 100, 50
+# The gradient in θ takes λ to be at the top, so the climb goes on to this share of the criterion,
+# or until a gain below the second stops shrinking, which is rounding.
+_FINISHED, _STALLED = 1e-24, 1e-14
+# A gain below this can be hidden by rounding in the criterion's sum.
+_UNSEEN = 1e-8
+# A criterion above this shows that λ is not zero but for rounding.
+_CLEAR_OF_ZERO = 1e-6
+
+
+class Blocks(NamedTuple):
+    """The moments (L, blocks) of independent blocks, and how many alike each stands for."""
+
+    values: Array
+    copies: Array | float = 1.0
 
 
 def logarithmic(v: Array, count: int) -> tuple[Array, Array, Array]:
@@ -27,6 +42,7 @@ def logarithmic(v: Array, count: int) -> tuple[Array, Array, Array]:
 
 
 def exponential(v: Array, count: int) -> tuple[Array, Array, Array]:
+    """−exp(v)."""
     with np.errstate(over="ignore"):
         slope = np.exp(v)
         return -np.expm1(v), slope, slope
@@ -44,7 +60,7 @@ class Dual:
     """No λ'g_i is positive, which proves that zero is not inside the hull of the g_i."""
 
 
-def maximise(moments: Parts[Array], carrier: Carrier, count: int, start: Array) -> Dual | None:
+def maximise(moments: Parts[Blocks], carrier: Carrier, count: int, start: Array) -> Dual | None:
     """By Newton's method. None if zero is not inside the convex hull of the moments."""
     dual = _evaluate(moments, carrier, count, start)
     if start.any() and (dual is None or dual.value < 0):
@@ -55,30 +71,30 @@ def maximise(moments: Parts[Array], carrier: Carrier, count: int, start: Array) 
             return None
         whitened = dual.root @ dual.gradient
         gain = float(whitened @ whitened)
-        if gain <= 1e-24 * (1 + dual.value) or last_gain / 4 < gain < 1e-14:
+        if gain <= _FINISHED * (1 + dual.value) or last_gain / 4 < gain < _STALLED:
             return dual
         dual, last_gain = _climb(moments, carrier, count, dual, gain), gain
     return None
 
 
 def _climb(
-    moments: Parts[Array], carrier: Carrier, count: int, dual: Dual, gain: float
+    moments: Parts[Blocks], carrier: Carrier, count: int, dual: Dual, gain: float
 ) -> Dual | None:
     step = dual.root.T @ (dual.root @ dual.gradient)
-    for _ in range(50):
+    for _ in range(_MOST_HALVINGS):
         trial = _evaluate(moments, carrier, count, dual.multipliers + step)
-        # Close to the top, rounding hides the gain.
-        if trial is not None and (trial.value > dual.value or gain < 1e-8):
+        if trial is not None and (trial.value > dual.value or gain < _UNSEEN):
             return trial
         step /= 2
     return None
 
 
-def _evaluate(moments: Parts[Array], carrier: Carrier, count: int, at: Array) -> Dual | None:
-    def sums(values: Array) -> tuple[float, Array, Array, int]:
+def _evaluate(moments: Parts[Blocks], carrier: Carrier, count: int, at: Array) -> Dual | None:
+    def sums(blocks: Blocks) -> tuple[float, Array, Array, int]:
+        values = blocks.values
         with np.errstate(all="ignore"):
             v = at @ values
-            rho, slope, curvature = carrier(v, count)
+            rho, slope, curvature = (part * blocks.copies for part in carrier(v, count))
             scaled = values * np.sqrt(curvature)
             return rho.sum(), -values @ slope, scaled @ scaled.T, int(np.count_nonzero(v > 0))
 
@@ -86,4 +102,4 @@ def _evaluate(moments: Parts[Array], carrier: Carrier, count: int, at: Array) ->
     root = inverse_root(hessian) if np.isfinite(value + hessian.sum()) else None
     if root is None:
         return None
-    return Dual(at, float(value), gradient, root, bool(value > 1e-6 and not positive))
+    return Dual(at, float(value), gradient, root, bool(value > _CLEAR_OF_ZERO and not positive))

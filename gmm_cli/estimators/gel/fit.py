@@ -10,41 +10,38 @@ from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.findings import Findings, chi2_test
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.parts import LocalParts, Parts
 from gmm_cli.core.result import Detail
-from gmm_cli.estimators.blocks import (
-    block_moments,
-    by_cluster,
-    is_clustered,
-    require_independent_blocks,
-)
-from gmm_cli.estimators.cue import cue, moved_to
+from gmm_cli.data.sample.chunk import Chunk
+from gmm_cli.estimators.blocks import by_cluster, is_clustered
+from gmm_cli.estimators.cue import continued, cue
 from gmm_cli.estimators.fit import Estimate, Method
-from gmm_cli.estimators.gel.dual import Carrier, Dual, exponential, logarithmic, maximise
+from gmm_cli.estimators.gel.dual import Blocks, Carrier, Dual, exponential, logarithmic, maximise
 from gmm_cli.estimators.identification import show_values
-from gmm_cli.estimators.search.newton import Point, minimise
-from gmm_cli.estimators.step import not_converged
+from gmm_cli.estimators.search.newton import Criterion, Point
 from gmm_cli.estimators.stepped import is_settled, two_step
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
+# The ratio is on the scale of χ², so a gain of this is a move of under 1e-9 standard errors.
+_FINISHED = 1e-19
+
 
 def check(model: MomentModel, method: Method) -> None:
     scheme = method.weighting.scheme
-    require_independent_blocks(method)
     is_default = method.weighting.initial == "identity" and model.has_raw_moments
     if method.initial is not None and not is_default:
         cause = f"The estimate of '{scheme}' does not depend on a first weight."
         raise SpecError(cause, "Remove 'initial'.", ("weighting", "initial"))
-    if method.form == "misspecification":
-        cause = f"The form 'misspecification' is for GMM's objective, which '{scheme}' has not."
-        raise SpecError(cause, "Remove the form, or use 'iterated'.", ("covariance", "form"))
 
 
 def el(model: MomentModel, method: Method, notes: Notes) -> Estimate:
+    """The minimum over θ of the maximum over λ of Σ log(1 − λ'g_i) (Qin and Lawless 1994)."""
     return _estimate(Profile(model, method, logarithmic), method, notes)
 
 
 def et(model: MomentModel, method: Method, notes: Notes) -> Estimate:
+    """The minimum over θ of the maximum over λ of −Σ exp(λ'g_i) (Kitamura and Stutzer 1997)."""
     return _estimate(Profile(model, method, exponential), method, notes)
 
 
@@ -56,18 +53,35 @@ class Profile:
         self.count = model.counts.blocks
         self._multipliers: Array = np.zeros(len(model.moments))
 
+    def blocks(self, theta: Array) -> Parts[Blocks]:
+        """Held, since the search for λ reads them many times."""
+        if self.is_clustered:
+            return LocalParts([Blocks(by_cluster(self.model, theta, Contributions.values)[1])])
+        equations, offset = self.model.equations, self.model.offset
+
+        def rows(chunk: Chunk) -> Iterator[Blocks]:
+            with np.errstate(all="ignore"):
+                values = Contributions(equations, chunk, theta, offset).values()
+            copies = chunk.labels.copies
+            yield Blocks(chunk.labels.for_one_copy(values), 1.0 if copies is None else copies)
+
+        return self.model.chunks.flat_map(rows)
+
     def dual(self, theta: Array) -> Dual | None:
-        moments = block_moments(self.model, theta, self.is_clustered)
-        dual = maximise(moments, self.carrier, self.count, self._multipliers)
+        dual = maximise(self.blocks(theta), self.carrier, self.count, self._multipliers)
         if dual is not None:
             self._multipliers = dual.multipliers
         return dual
+
+    def value(self, theta: Array) -> float:
+        dual = self.dual(theta)
+        return np.inf if dual is None else 2 * dual.value
 
     def tilt(self, theta: Array, multipliers: Array) -> Callable[[Contributions], Array]:
         """−ρ' for each unit of a chunk, which is proportional to its implied probability."""
         carrier, count = self.carrier, self.count
         if not self.is_clustered:
-            return lambda units: carrier(multipliers @ units.values(), count)[1]
+            return lambda u: carrier(u.labels.for_one_copy(multipliers @ u.values()), count)[1]
         codes, v = by_cluster(self.model, theta, lambda u: (multipliers @ u.values())[None])
         slopes = carrier(v[0], count)[1]
 
@@ -108,15 +122,15 @@ def _estimate(profile: Profile, method: Method, notes: Notes) -> Estimate:
             f"{model.singular_fix}, or use the scheme 'cue'.",
             ("model",),
         )
-    found = minimise(profile, theta, model.bounds, method.optimizer.max_iterations, 1e-19)
-    theta = found.point.theta
+    estimate = continued(model, start, Criterion(profile, profile.value), theta, _FINISHED)
+    theta = estimate.last.theta
     dual = profile.dual(theta)
-    if dual is None:
-        raise not_converged(model, found)
-    estimate = _described(profile, moved_to(model, start, found), dual.multipliers)
+    assert dual is not None
+    estimate = _described(profile, estimate, dual.multipliers)
     if df := len(model.moments) - len(theta):
+        ratio = 2 * dual.value / method.covariance.level_factor(model)
         label = "Likelihood ratio (overidentification)"
-        estimate.findings.tests["lr"] = chi2_test(label, 2 * dual.value, df)
+        estimate.findings.tests["lr"] = chi2_test(label, ratio, df)
     return estimate
 
 
@@ -135,18 +149,19 @@ def _described(profile: Profile, estimate: Estimate, multipliers: Array) -> Esti
     if not model.chunks.in_memory:
         return replace(estimate, findings=findings)
     tilt = profile.tilt(theta, multipliers)
-    tilts = np.concatenate(model.fold(theta, lambda units: [tilt(units)]))
+    tilts = np.concatenate(model.fold(theta, lambda u: [u.labels.for_all_copies(tilt(u))]))
     return replace(estimate, findings=findings, unit_values={"probabilities": tilts / tilts.sum()})
 
 
 def _summary(profile: Profile, theta: Array, multipliers: Array) -> Detail:
     carrier, count = profile.carrier, profile.count
 
-    def step(values: Array) -> list[Array]:
-        tilt = carrier(multipliers @ values, count)[1]
-        return [np.array([tilt.min(), tilt.max(), tilt.sum(), tilt @ tilt])]
+    def step(blocks: Blocks) -> list[Array]:
+        tilt = carrier(multipliers @ blocks.values, count)[1]
+        summed = tilt * blocks.copies
+        return [np.array([tilt.min(), tilt.max(), summed.sum(), summed @ tilt])]
 
-    pieces = np.array(block_moments(profile.model, theta, profile.is_clustered).fold(step))
+    pieces = np.array(profile.blocks(theta).fold(step))
     total, squares = pieces[:, 2:].sum(axis=0)
     kind = profile.model.counts.kind_of_block
     return {

@@ -10,7 +10,22 @@ from gmm_cli.core.linalg import nonzero, symmetric
 
 # Below this share of the objective, a predicted gain is too small to be seen in its value.
 _ROUNDING = 1e-9
+# A predicted gain of this share leaves the estimate right to nine digits of its standard error.
+FINISHED = 1e-18
+# A gain that stops shrinking below this share is the noise of the gradient.
+_STALLED = 1e-14
+# A step below this share of the parameters changes only their last bits.
+_NEGLIGIBLE = 1e-14
+# Eigenvalues below this share of the largest are rounding, and are raised to it.
+_LEAST_EIGENVALUE = 1e-15
+# The differences behind the Hessian, as shares of a natural step and, at least, of the parameter.
+_HESSIAN_STEP, _LEAST_HESSIAN_STEP = 1e-6, 1e-10
+# So near, in standard errors, no table can tell a point from the minimum.
+_PRECISION = 1e-4
+# No estimate lies so many standard errors from a consistent one.
+_RUN_AWAY = 1e6
 _CAUTIOUS_APPROACHES = 4
+_MOST_DAMPINGS = 60
 
 
 @dataclass(frozen=True)
@@ -43,6 +58,17 @@ Objective = Callable[[Array], Point]
 
 
 @dataclass(frozen=True)
+class Criterion:
+    """An objective whose `value` can also be had alone, without the cost of derivatives."""
+
+    point: Objective
+    value: Callable[[Array], float]
+
+    def __call__(self, theta: Array) -> Point:
+        return self.point(theta)
+
+
+@dataclass(frozen=True)
 class Minimum:
     """Where a search ended. `remaining` is the Newton step that is left, zero at a bound."""
 
@@ -50,28 +76,49 @@ class Minimum:
     remaining: Array
     at_bound: Mask
     iterations: int
+    initial_size: float = 0.0
+    """That of the objective where the search began."""
+    precision: float = _PRECISION
+    """How near the search can come to the minimum, in standard errors."""
+
+    @staticmethod
+    def undefined(theta: Array) -> "Minimum":
+        nowhere = np.full(len(theta), np.inf)
+        return Minimum(Point.undefined(theta), nowhere, np.zeros(len(theta), bool), 0)
 
     def is_within(self, standard_errors: Array) -> bool:
         """Whether the gradient puts the true minimum a negligible distance away."""
         scale = self.point.scale
-        rounding = 1e-9 * np.abs(self.point.theta * scale).max(initial=0) / scale
-        return bool(np.all(np.abs(self.remaining) <= 1e-4 * standard_errors + rounding))
+        rounding = _ROUNDING * np.abs(self.point.theta * scale).max(initial=0) / scale
+        return bool(np.all(np.abs(self.remaining) <= self.precision * standard_errors + rounding))
 
     def has_arrived(self, start: Array, standard_errors: Array) -> bool:
         """Far out an objective levels off, which the gradient cannot tell from a minimum."""
-        has_run_away = np.any(np.abs(self.point.theta - start) > 1e6 * standard_errors)
+        has_run_away = np.any(np.abs(self.point.theta - start) > _RUN_AWAY * standard_errors)
         return not has_run_away and self.is_within(standard_errors)
 
 
-class _Quadratic:
-    """The local model of the objective in the parameters that no bound holds."""
+def held_by_bounds(point: Point, bounds: tuple[Array, Array]) -> Mask:
+    """The parameters that are on a bound, and that the gradient pushes against it."""
+    pushes_down = (point.theta <= bounds[0]) & (point.gradient > 0)
+    return pushes_down | ((point.theta >= bounds[1]) & (point.gradient < 0))
 
-    def __init__(self, point: Point, hessian: Array, free: Mask) -> None:
-        self._free, self._scale = free, point.scale[free]
+
+class Quadratic:
+    """The local model of the objective in the parameters that no bound holds.
+
+    Damping acts on each parameter times its `scale`, by default the curvature's (Marquardt 1963).
+    """
+
+    def __init__(
+        self, point: Point, hessian: Array, free: Mask, scale: Array | None = None
+    ) -> None:
+        self._free, self._scale = free, (point.scale if scale is None else scale)[free]
         scaled = hessian[free][:, free] / self._scale / self._scale[:, None]
         values, self._vectors = np.linalg.eigh(scaled)
         # Taking sizes turns the step away from a maximum or a saddle.
-        self._values = np.maximum(np.abs(values), 1e-15 * np.abs(values).max(initial=1))
+        largest = np.abs(values).max(initial=0) or 1.0
+        self._values = np.maximum(np.abs(values), _LEAST_EIGENVALUE * largest)
         self._slope = self._vectors.T @ (point.gradient[free] / self._scale)
         self.gain = float(self._slope**2 @ (1 / self._values))
         self.least_damping = float(self._values.min(initial=1))
@@ -81,6 +128,19 @@ class _Quadratic:
         step[self._free] = -self._vectors @ (self._slope / (self._values + damping)) / self._scale
         return step
 
+    def step_within(self, radius: float) -> Array:
+        """The best step whose scaled length is at most about `radius` (Moré 1978)."""
+        damping = 0.0
+        for _ in range(_MOST_DAMPINGS):
+            squares = (self._slope / (self._values + damping)) ** 2
+            length = np.sqrt(squares.sum())
+            if length <= 1.1 * radius:
+                break
+            damping += (
+                (length / radius - 1) * length**2 / (squares @ (1 / (self._values + damping)))
+            )
+        return self.step(damping)
+
 
 class _Search:
     def __init__(self, objective: Objective, bounds: tuple[Array, Array]) -> None:
@@ -88,24 +148,20 @@ class _Search:
         self.damping = 0.0
         self.approaches = np.zeros(len(self.lower), int)
 
-    def held(self, point: Point) -> Mask:
-        pushes_down = (point.theta <= self.lower) & (point.gradient > 0)
-        return pushes_down | ((point.theta >= self.upper) & (point.gradient < 0))
-
     def hessian(self, point: Point) -> Array:
         """By differences of the exact gradient, for when Gauss-Newton converges slowly."""
-        sizes = 1e-6 * np.sqrt(point.size) / point.scale
-        sizes = np.maximum(sizes, 1e-10 * np.abs(point.theta))
+        sizes = _HESSIAN_STEP * np.sqrt(point.size) / point.scale
+        sizes = np.maximum(sizes, _LEAST_HESSIAN_STEP * np.abs(point.theta))
         sizes = np.where(point.theta + sizes > self.upper, -sizes, sizes)
         moved = [self.objective(point.theta + step) for step in np.diag(sizes)]
         if not (np.all(sizes) and all(other.is_finite for other in moved)):
             return point.curvature
         return symmetric(np.array([other.gradient - point.gradient for other in moved]).T / sizes)
 
-    def advance(self, point: Point, quadratic: _Quadratic) -> Point | None:
+    def advance(self, point: Point, quadratic: Quadratic) -> Point | None:
         """A lower point, damping the step until there is one."""
         slack = _ROUNDING * point.size if quadratic.gain < _ROUNDING * point.size else 0.0
-        for _ in range(60):
+        for _ in range(_MOST_DAMPINGS):
             wanted = point.theta + quadratic.step(self.damping)
             allowed = np.clip(wanted, self.lower, self.upper)
             # A model is often degenerate on its bound, so the first approaches stop short of it.
@@ -124,9 +180,8 @@ class _Search:
 
 def is_negligible(step: Array, point: Point) -> bool:
     scale = point.scale
-    return bool(
-        np.abs(step * scale).max(initial=0) <= 1e-14 * np.abs(point.theta * scale).max(initial=0)
-    )
+    size = np.abs(point.theta * scale).max(initial=0)
+    return bool(np.abs(step * scale).max(initial=0) <= _NEGLIGIBLE * size)
 
 
 def minimise(
@@ -134,7 +189,7 @@ def minimise(
     start: Array,
     bounds: tuple[Array, Array],
     max_iterations: int,
-    tolerance: float = 1e-18,
+    tolerance: float = FINISHED,
 ) -> Minimum:
     """Step until the predicted gain is `tolerance` times the objective, or rounding stops it.
 
@@ -144,21 +199,20 @@ def minimise(
     with np.errstate(all="ignore"):
         point = objective(start)
         if not point.is_finite:
-            nowhere = np.full(len(start), np.inf)
-            return Minimum(Point.undefined(start), nowhere, np.zeros(len(start), bool), 0)
-        last_gain, slow_steps = np.inf, 0
+            return Minimum.undefined(start)
+        last_gain, slow_steps, initial_size = np.inf, 0, point.size
         for iteration in range(max_iterations + 1):
-            held = search.held(point)
+            held = held_by_bounds(point, bounds)
             is_exact = slow_steps >= 3
             hessian = search.hessian(point) if is_exact else point.curvature
-            quadratic = _Quadratic(point, hessian, ~held)
+            quadratic = Quadratic(point, hessian, ~held)
             gain = quadratic.gain
             is_slow = 0.1 * last_gain < gain < 0.05 * point.size
-            is_stalled = is_slow and slow_steps >= 5 and gain < 1e-5 * _ROUNDING * point.size
+            is_stalled = is_slow and slow_steps >= 5 and gain < _STALLED * point.size
             if gain <= tolerance * point.size or is_stalled or iteration == max_iterations:
                 break
             lower = search.advance(point, quadratic)
             if lower is None:
                 break
             point, last_gain, slow_steps = lower, gain, slow_steps + is_slow
-        return Minimum(point, quadratic.step(), held, iteration)
+        return Minimum(point, quadratic.step(), held, iteration, initial_size)

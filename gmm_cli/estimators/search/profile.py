@@ -1,16 +1,24 @@
 """An objective with some parameters held and the others minimised out."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Mask
+from gmm_cli.core.linalg import nonzero
+from gmm_cli.estimators.search.multistart import is_same
 from gmm_cli.estimators.search.newton import Objective, Point, minimise
 
 _MOST_STEPS = 30
 # A profile is read to a few digits, so its searches stop at this share of the objective.
 _TOLERANCE = 1e-10
+# A scan steps outwards by this factor, and in no fewer steps than these up to a bound. Without
+# one, it ends so many times a parameter's size or standard error away.
+_GROWTH, _LEAST_RUNGS, _UNBOUNDED_REACH = 1.6, 12, 1e3
+_MOST_RUNGS, _MOST_AXES, _MOST_BASINS = 40, 4, 3
+# A scan serves for held values within a standard error, or this share of the way to the first.
+_SERVES = 0.25
 
 
 def minimise_others(
@@ -22,16 +30,95 @@ def minimise_others(
 
 @dataclass
 class GlobalProfile:
+    """As `minimise_others`, but over all that the bounds allow.
+
+    Each free parameter in turn walks from the nearest minimum to either bound, with the others
+    following, and every dip on the way is searched. `errors` are the estimates' standard errors.
+    """
+
     objective: Objective
     free: Mask
     bounds: tuple[Array, Array]
     errors: Array
+    _scans: list[tuple[Array, list[Array]]] = field(default_factory=list)
+    """The held values of each scan so far, in standard errors, and the minima that it found."""
 
     def __call__(self, starts: Sequence[Array]) -> Point:
-        return minimise_others(self.objective, starts, self.free, self.bounds)
+        near = minimise_others(self.objective, starts, self.free, self.bounds)
+        if not self.free.any():
+            return near
+        held = (near.theta / self._units)[~self.free]
+        far = self._remembered(held)
+        if far is None:
+            found = self._scan(near)
+            self._scans.append((held, [point.theta for point in found]))
+        else:
+            found = [self._minimum(np.where(self.free, theta, near.theta)) for theta in far]
+        return min([near, *found], key=lambda point: point.value)
+
+    @property
+    def _units(self) -> Array:
+        return nonzero(np.nan_to_num(self.errors, posinf=0.0))
+
+    def _minimum(self, start: Array) -> Point:
+        return _from(self.objective, start, self.free, self.bounds)
+
+    def _remembered(self, held: Array) -> list[Array] | None:
+        if not self._scans:
+            return None
+        at, minima = min(self._scans, key=lambda scan: float(np.linalg.norm(scan[0] - held)))
+        served = max(1.0, _SERVES * float(np.linalg.norm(held - self._scans[0][0])))
+        return minima if np.linalg.norm(at - held) <= served else None
+
+    def _scan(self, near: Point) -> list[Point]:
+        """The lowest minima apart from `near`. The least well known parameters are walked."""
+        vagueness = np.where(self.free, self._units / nonzero(np.abs(near.theta)), -1)
+        axes = np.argsort(-vagueness, kind="stable")[: min(self.free.sum(), _MOST_AXES)].tolist()
+        dips = [dip for axis in axes for side in (0, 1) for dip in self._dips(near, axis, side)]
+        found: list[Point] = []
+        for dip in sorted(dips, key=lambda point: point.value)[: 2 * _MOST_BASINS]:
+            point = self._minimum(dip.theta)
+            if not any(other.is_finite and is_same(point, other) for other in (near, *found)):
+                found.append(point)
+        return sorted(found, key=lambda point: point.value)[:_MOST_BASINS]
+
+    def _dips(self, near: Point, axis: int, side: int) -> Iterator[Point]:
+        """The rungs of a walk that are lower than their neighbours, or after which it turns up."""
+        followers = self.free & (np.arange(len(self.free)) != axis)
+        walk = [near]
+        for value in self._rungs(near.theta[axis], axis, side):
+            start = np.where(np.arange(len(followers)) == axis, value, walk[-1].theta)
+            point = _from(self.objective, start, followers, self.bounds, steps=2)
+            if point.is_finite:
+                walk.append(point)
+        outwards = 2 * side - 1
+        for before, here, after in zip(walk, walk[1:], [*walk[2:], None], strict=False):
+            is_lowest = here.value < before.value and (after is None or here.value <= after.value)
+            turns = after and here.gradient[axis] * outwards < 0 < after.gradient[axis] * outwards
+            if is_lowest or turns:
+                yield here
+
+    def _rungs(self, origin: float, axis: int, side: int) -> list[float]:
+        bound, unit = self.bounds[side][axis], self._units[axis]
+        far = _UNBOUNDED_REACH * max(unit, abs(origin))
+        reach = abs(bound - origin) if np.isfinite(bound) else far
+        if not reach > 0:
+            return []
+        count = int(np.clip(np.log(reach / unit) / np.log(_GROWTH) + 2, 2, _MOST_RUNGS))
+        distances = np.geomspace(min(unit, reach / 2), reach, count)
+        if np.isfinite(bound):
+            distances = np.union1d(distances, np.linspace(0, reach, _LEAST_RUNGS + 1)[1:])
+        lower, upper = (limit[axis] for limit in self.bounds)
+        return np.clip(origin + (2 * side - 1) * distances, lower, upper).tolist()
 
 
-def _from(objective: Objective, start: Array, free: Mask, bounds: tuple[Array, Array]) -> Point:
+def _from(
+    objective: Objective,
+    start: Array,
+    free: Mask,
+    bounds: tuple[Array, Array],
+    steps: int = _MOST_STEPS,
+) -> Point:
     best = Point.undefined(start)
 
     def partial(others: Array) -> Point:
@@ -46,9 +133,7 @@ def _from(objective: Objective, start: Array, free: Mask, bounds: tuple[Array, A
 
     lower, upper = (bound[free] for bound in bounds)
     if free.any():
-        minimise(
-            partial, np.clip(start[free], lower, upper), (lower, upper), _MOST_STEPS, _TOLERANCE
-        )
+        minimise(partial, np.clip(start[free], lower, upper), (lower, upper), steps, _TOLERANCE)
     else:
         partial(start[free])
     return best

@@ -1,0 +1,110 @@
+"""The lowest verified minimum of a nonlinear objective, and word of any rival."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import EstimationError
+from gmm_cli.core.notes import Notes
+from gmm_cli.estimators.identification import show_values
+from gmm_cli.estimators.search.method import keeping_best, search
+from gmm_cli.estimators.search.multistart import cautious_ends, other_basins, other_roots
+from gmm_cli.estimators.search.newton import Criterion, Minimum
+from gmm_cli.estimators.search.runaway import LEVEL
+from gmm_cli.estimators.search.section import OptimizerSpec
+from gmm_cli.estimators.verification import failure, is_equivalent, rough_parameter_errors
+from gmm_cli.estimators.weights import Weight
+from gmm_cli.models.model import MomentModel
+
+CriterionOf = Callable[[MomentModel], Criterion]
+
+
+def lowest_minimum(
+    model: MomentModel,
+    criterion_of: CriterionOf,
+    weight: Weight,
+    start: Array,
+    options: OptimizerSpec,
+    notes: Notes,
+    explore: bool,
+) -> Array:
+    """Raises the failure of the search from `start`, unless `explore` finds a minimum."""
+    with keeping_best(model, criterion_of(model)) as criterion:
+        searches = _Searches(model, criterion, criterion_of, weight, options)
+        first = searches.run(start)
+        error = searches.failure(first)
+        best = None if error else first
+        if explore:
+            own = best or searches.cautiously(start)
+            best = searches.explored(own, notes)
+            if own and best is not own:
+                _warn_of_rival(model, own, "and another start to a lower one, which is used", notes)
+            elif error and best and not searches.is_root(best) and _is_lower(first, best):
+                verdict = "which is lower than the one that is used, but is no finite estimate"
+                _warn_of_rival(model, first, verdict, notes)
+        if best is None:
+            assert error is not None
+            raise error
+        return best.point.theta
+
+
+@dataclass(frozen=True)
+class _Searches:
+    model: MomentModel
+    criterion: Criterion
+    criterion_of: CriterionOf
+    weight: Weight
+    options: OptimizerSpec
+
+    def run(self, start: Array) -> Minimum:
+        errors_at = partial(rough_parameter_errors, self.model, self.weight)
+        return search(self.model, self.criterion, start, self.options, errors_at)
+
+    def failure(self, found: Minimum) -> EstimationError | None:
+        return failure(self.model, self.criterion, found, self.weight)
+
+    def is_root(self, verified: Minimum) -> bool:
+        is_exact = self.weight.rank == len(self.model.parameters) and not self.model.has_loss
+        return is_exact and not verified.at_bound.any()
+
+    def cautiously(self, start: Array) -> Minimum | None:
+        ends = cautious_ends(self.model, self.criterion_of, start, self.options)
+        return next((found for found in map(self.run, ends) if not self.failure(found)), None)
+
+    def explored(self, best: Minimum | None, notes: Notes) -> Minimum | None:
+        """The lowest minimum from other starts too. None can be lower than a root."""
+        model = self.model
+        if not (best and self.is_root(best)):
+            known = best.point.theta if best else None
+            for found in map(self.run, other_basins(model, self.criterion_of, known, self.options)):
+                if (best is None or _is_lower(found, best)) and not self.failure(found):
+                    best = found
+        if best and self.is_root(best) and not model.rests_on_earlier_estimate:
+            self._warn_of_second_root(best.point.theta, notes)
+        return best
+
+    def _warn_of_second_root(self, root: Array, notes: Notes) -> None:
+        model = self.model
+        for found in map(self.run, other_roots(model, self.criterion_of, root, self.options)):
+            other = found.point.theta
+            if found.at_bound.any() or is_equivalent(model, root, other) or self.failure(found):
+                continue
+            notes.warn(
+                "local_minimum",
+                f"The moments are zero at {show_values(model, root)}, which is reported, but also "
+                f"at {show_values(model, other)}. Bounds or another moment can rule either out.",
+            )
+            return
+
+
+def _is_lower(found: Minimum, other: Minimum) -> bool:
+    return found.point.value < other.point.value - LEVEL * other.point.size
+
+
+def _warn_of_rival(model: MomentModel, own: Minimum, verdict: str, notes: Notes) -> None:
+    notes.warn(
+        "local_minimum",
+        "The objective has several minima. The start led to "
+        f"{show_values(model, own.point.theta)}, {verdict}. Bounds can rule either out.",
+    )
