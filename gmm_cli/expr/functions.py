@@ -17,7 +17,7 @@ from gmm_cli.expr.tree import ONE, ZERO, Node, call, lag, number
 from gmm_cli.expr.values import Value, special
 
 NUMBER, ANY, PERIODS = Takes.NUMBER, Takes.ANY, Takes.PERIODS
-CONSTANTS = {"pi": math.pi}
+CONSTANTS = {"pi": math.pi, "missing": math.nan}
 """Names that give way to a column, a parameter or a `let`."""
 
 

@@ -1,6 +1,7 @@
 """Expression trees. Equal trees are one object, so shared parts are computed once."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
+from math import nan
 from threading import Lock
 from typing import Any, ClassVar
 from weakref import WeakValueDictionary
@@ -18,6 +19,7 @@ class Node:
     depth: int
 
     def __new__(cls, op: str, args: tuple["Node", ...] = (), value: Any = None) -> "Node":
+        value = nan if value != value else value  # only this very NaN equals itself in a key
         node = cls._known.get((op, args, value))
         if node is None:
             node = super().__new__(cls)
@@ -103,6 +105,8 @@ def level_name(level: float | str) -> str:
 
 def show(node: Node, depth: int = 5) -> str:
     """The expression for a message, with its deepest parts left out."""
+    if node.value is nan:
+        return "missing"
     if not node.args:
         return f"{node.value:g}" if node.op == "number" else str(node.value)
     if depth == 0:

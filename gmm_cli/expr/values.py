@@ -61,4 +61,5 @@ def log_normal_pdf(x: Any) -> Any:
 
 
 def single(x: Any) -> Any:
-    return np.asarray(x).astype(np.float32).astype(float)[()]
+    stored = np.asarray(x).astype(np.float32).astype(float)
+    return np.where(np.isfinite(stored), stored, np.nan)

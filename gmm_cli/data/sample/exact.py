@@ -80,7 +80,7 @@ def _exact(frame: "Frame", root: Node, strict: bool) -> NDArray[Any]:
     """With `strict`, a long identifier that a function has rounded is refused."""
 
     def leaf(node: Node) -> NDArray[Any]:
-        if node.op == "number":
+        if node.op == "number" and math.isfinite(node.value):
             return np.full(len(frame), _fraction(node.value), object)
         if node.op == "name" and is_code(frame, node.value):
             found = frame.categories(node)

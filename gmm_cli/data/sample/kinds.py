@@ -1,5 +1,6 @@
 """Checks of operators against the kinds of their columns, before any model sees a row."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -17,7 +18,7 @@ from gmm_cli.expr.functions import COMPARISONS, FUNCTIONS
 from gmm_cli.expr.record import Reads
 from gmm_cli.expr.terms import Term
 from gmm_cli.expr.text import compared, is_text, sources, unquoted_date
-from gmm_cli.expr.tree import Node, show, walk
+from gmm_cli.expr.tree import Node, number, show, walk
 
 _LEVELS_SEARCHED = 2000
 """For the nearest spelling, which is slow to find among many."""
@@ -34,6 +35,8 @@ def check_kinds(frames: Parts[Frame], terms: Sequence[Term], notes: Notes) -> No
                     _check_quoted(frames, side, other.value, node, notes)
                 elif date := unquoted_date(other):
                     _refuse_unquoted(frames, side, date)
+                elif other is number(math.nan):
+                    raise _never_true(node, side)
                 elif other.op == "number" and not is_text(side):
                     _check_number(frames, side, other)
         except GmmError as error:
@@ -84,7 +87,7 @@ def _refuse_unquoted(frames: Parts[Frame], side: Node, date: str) -> None:
                 raise SpecError(cause, f'Write "{date}".')
 
 
-def _check_number(frames: Parts[Frame], side: Node, number: Node) -> None:
+def _check_number(frames: Parts[Frame], side: Node, literal: Node) -> None:
     def is_spelled(table: Table, column: str) -> bool:
         with suppress(DataError):
             return table.kind(column).family is Family.TIME and table.numbers(column) is None
@@ -93,13 +96,12 @@ def _check_number(frames: Parts[Frame], side: Node, number: Node) -> None:
     for column in _columns(side):
         if _anywhere(frames, lambda table, column=column: is_spelled(table, column)):
             cause = f"The column {column} holds times, which cannot be compared with a number."
-            raise DataError(cause, f'Put the time in quotes, as in "{show(number)}".')
+            raise DataError(cause, f'Put the time in quotes, as in "{show(literal)}".')
 
 
 def _check_quoted(frames: Parts[Frame], side: Node, quoted: str, node: Node, notes: Notes) -> None:
     if not quoted:
-        cause = f'In {show(node)}: an empty cell is missing, so nothing can be compared with "".'
-        raise SpecError(cause, f"Write missing({show(side)}).")
+        raise _never_true(node, side)
     if side.op == "text":
         return
     is_equality = COMPARISONS[node.op] in EQUALITIES
@@ -112,6 +114,11 @@ def _check_quoted(frames: Parts[Frame], side: Node, quoted: str, node: Node, not
             "no_matching_level",
             f'No row of {show(side)} is "{quoted}". {suggest(quoted, spelled, "values")}'.strip(),
         )
+
+
+def _never_true(node: Node, side: Node) -> SpecError:
+    cause = f"{show(node)} compares with a missing value, so it is missing in every row."
+    return SpecError(cause, f"Write missing({show(side)}).")
 
 
 def _spellings(frames: Parts[Frame], column: str) -> list[str]:
