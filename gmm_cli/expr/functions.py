@@ -168,6 +168,7 @@ _RECORDS = (
             lambda x, f: times(f, call("logistic", negate(x)))),
     _smooth("float", "x in single precision, as Stata's `generate` stores it", values.single,
             lambda x, f: ONE),
+    _stepped("floor", "The nearest whole number downwards", np.floor, math.floor),
     _stepped("ceil", "The nearest whole number upwards", np.ceil, math.ceil),
     _stepped("round", "The nearest whole number; halves go up", values.rounded,
              lambda x: math.floor(x + Fraction(1, 2))),

@@ -78,6 +78,7 @@ def test_the_manual_has_a_line_for_each():
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
+        ("floor(-1.5)", -2),
         ("ceil(-1.5)", -1),
         ("round(2.5) + round(-2.5)", 1),
         ("round(0.49999999999999994)", 0),
