@@ -22,7 +22,7 @@ class Family(Enum):
     TIME = "time"
     """Dates or periods, typed or spelled. Years and packed dates are numbers with a calendar."""
     CODE = "code"
-    """Integers that floats would round, or bytes. Only their categories and text are exact."""
+    """Integers that floats would round. Only their categories and text are exact."""
     TEXT = "text"
 
 

@@ -232,7 +232,7 @@ def test_paths_that_lead_to_no_file(tmp_path, path, message):
 
 @pytest.mark.parametrize("path", [".", "p*.csv"])
 def test_parts_are_stacked_in_natural_order(tmp_path, path):
-    (tmp_path / "p10.csv").write_text("g;y\n007;3,5\nb;oops\n")
+    (tmp_path / "p10.csv").write_text("g;y\n007;3,5\nb2;oops\n")
     (tmp_path / "p2.csv").write_text("y,g\n1.5,7\n")
     table = open_source(DataSpec(path=path), tmp_path, {}).read(["y"], ["g"], Notes())
     assert table.categories("g").codes.tolist() == [1, 0, 2]

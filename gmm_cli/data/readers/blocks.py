@@ -6,7 +6,7 @@ from io import BufferedIOBase
 from typing import NamedTuple
 
 from gmm_cli.data.readers.dialect import Dialect
-from gmm_cli.data.readers.streams import TextFile
+from gmm_cli.data.readers.streams import DataFile
 
 BLOCK_BYTES = 2**20
 # The last block is at least this long, so that it holds the whole of any footer.
@@ -28,7 +28,7 @@ class Block(NamedTuple):
     is_end: bool
 
 
-def spans(file: TextFile, dialect: Dialect, target_bytes: int) -> list[Span]:
+def spans(file: DataFile, dialect: Dialect, target_bytes: int) -> list[Span]:
     """Takes one pass over the bytes, since only that shows which line ends are within quotes."""
     found: list[Span] = []
     for block in blocks(file, dialect, largest=target_bytes):
@@ -40,17 +40,22 @@ def spans(file: TextFile, dialect: Dialect, target_bytes: int) -> list[Span]:
 
 
 def blocks(
-    file: TextFile, dialect: Dialect, span: Span | None = None, largest: int = BLOCK_BYTES
+    file: DataFile, dialect: Dialect, span: Span | None = None, largest: int = BLOCK_BYTES
 ) -> Iterator[Block]:
     with file.open() as stream:
         if span:
             offset, rest = stream.seek(span.start), bytearray()
         else:
             offset, rest = _skip_lines(stream, dialect.header_lines)
+        stop = span.stop if span else dialect.stop
+        if stop is not None:
+            del rest[max(stop - offset, 0) :]
         while True:
             # Growing with the rest keeps the search for a quote that never closes linear.
             size = max(min(BLOCK_BYTES, largest), 1, len(rest) - 2 * END_BYTES)
-            room = min(len(rest) + size, span.stop - offset) if span else len(rest) + size
+            room = (
+                len(rest) + size if stop is None else min(len(rest) + size, max(stop - offset, 0))
+            )
             data = _filled(stream, rest, room)
             is_last = len(data) < len(rest) + size
             cut = _last_row_end(data, len(data) - END_BYTES, dialect.delimiter.encode())

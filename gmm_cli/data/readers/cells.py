@@ -1,7 +1,7 @@
 """Columns that a file holds as text, whether of numbers or of words."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -27,8 +27,15 @@ _NA_VALUES = ("data", "na_values")
 _CORRECT = "Correct the cell, or list it under data.na_values if it means missing."
 
 
+def mixes_units(units: Collection[str]) -> bool:
+    """A currency's sign may stand in some cells only, but a percent sign changes the scale."""
+    return len(set(units) if "%" in units else set(units) - {""}) > 1
+
+
 class TextColumn(Column):
     """`codes` index `cells`, which may repeat; -1 is missing. Without codes, a cell is a row."""
+
+    style: Style
 
     def __init__(
         self, name: str, cells: Sequence[str], style: Style, codes: Ints | None = None
@@ -37,7 +44,6 @@ class TextColumn(Column):
         self.style, self.written = style, cells
         self.codes = np.arange(len(cells)) if codes is None else codes
         missing = style.missing
-        self.loses_na = "NA" in missing and "NA" not in style.na_values and "NA" in cells
         self.cells = ["" if cell in missing else cell for cell in map(str.strip, cells)]
 
     def take(self, rows: Ints) -> Column:
@@ -79,15 +85,46 @@ class TextColumn(Column):
             values = self._converted()
         values = self._without_codes(values)
         if self._are_identifiers(values):
-            gaps = np.isnan(values).tolist()
-            kept = ["" if gap else cell for cell, gap in zip(self.cells, gaps, strict=True)]
-            return relabel(self.codes, kept)
+            return self.identifiers
         found = factorize(values)
         return Categories(np.append(found.codes, -1)[self.codes], found.levels)
 
     @cached_property
     def text(self) -> Categories:
+        self._tell_lost_na()
         return relabel(self.codes, self.cells)
+
+    @cached_property
+    def identifiers(self) -> Categories:
+        values = self.plain if self.plain is not None else self._converted()
+        gaps = np.isnan(self._without_codes(values)).tolist()
+        kept = zip(self._spellings, gaps, strict=True)
+        return relabel(self.codes, ["" if gap else cell for cell, gap in kept])
+
+    @cached_property
+    def counts(self) -> Ints:
+        """The number of rows that hold each cell."""
+        return np.bincount(self.codes + 1, minlength=len(self.cells) + 1)[1:]
+
+    @property
+    def units(self) -> frozenset[str]:
+        """Of its numbers other than zero; a plain one has the empty unit."""
+        if self.plain is not None:
+            return frozenset([""] if (np.abs(self.plain) > 0).any() else [])
+        return frozenset(x.unit for x in self._numerals.values() if x and x.value)
+
+    @property
+    def used_decimal(self) -> str | None:
+        """The decimal mark that its numbers are read with, if any has a mark."""
+        if not re.search("[0-9][.,]|[.,][0-9]", "\n".join(self.cells)):
+            return None
+        return self.style.decimal if self.plain is not None else self._decimal
+
+    @cached_property
+    def _spellings(self) -> list[str]:
+        """The cells, with 101.0 as 101."""
+        ending = re.compile(rf"(?<=[0-9])[{self._decimal or '.'}]0*$")
+        return [ending.sub("", cell) for cell in self.cells]
 
     @property
     def stands_alone(self) -> bool:
@@ -144,7 +181,9 @@ class TextColumn(Column):
         words = self._numerals.keys() - numbers
         if not numbers or any(re.fullmatch(_CODE, word) for word in words):
             return False
-        strays, rest = self._rows_with(words).sum(), self._rows_with(numbers).sum()
+        strays, rest = (
+            self.counts[[x in own for x in self.cells]].sum() for own in (words, numbers)
+        )
         return bool(strays <= STRAY_SHARE * (strays + rest) or (strays == 1 and rest > 1))
 
     def _words_only(self) -> Categories:
@@ -159,19 +198,45 @@ class TextColumn(Column):
                 self.notes.warn("text_among_numbers", message)
             else:
                 self.notes.remark(message)
-        if self.loses_na and all(len(cell) == 2 for cell in self._numerals):  # Namibia, perhaps
-            self.notes.remark(f"In column '{self.name}', a cell NA counts as missing.")
         return self.text
 
+    def _tell_lost_na(self) -> None:
+        if "NA" not in self.style.missing or "NA" in self.style.na_values:
+            return
+        codes = set(self.cells) - {""}
+        are_codes = codes and all(re.fullmatch("[A-Z]{2}", code) for code in codes)
+        if are_codes and "NA" in map(str.strip, self.written):
+            self.notes.warn(
+                "na_among_codes",
+                f"In column '{self.name}', NA counts as missing, though among two-letter codes it "
+                "may be Namibia or North America. List NA under data.not_missing to keep it, or "
+                "under data.na_values if it is missing.",
+            )
+
     def _are_identifiers(self, values: Array) -> bool:
-        """Whether floats would merge 007 with 7, or round a long identifier."""
+        """Whether floats would merge 007 with 7 or a typed 1.10 with 1.1, or round a long id."""
         if (np.abs(values[np.isfinite(values)]) >= EXACT_INTEGERS).any():
             return True
-        if not self._has_leading_zeros:
+        has_fractions = self.used_decimal is not None or "e" in "".join(self.cells).lower()
+        if not (self._has_leading_zeros or has_fractions):
             return False
-        known = ~np.isnan(values)
-        spellings = {cell for cell, kept in zip(self.cells, known.tolist(), strict=True) if kept}
-        return len(spellings) > len(np.unique(values[known]))
+        by_value: dict[float, dict[str, None]] = {}
+        for cell, value in zip(self._spellings, values.tolist(), strict=True):
+            if value == value and (value or "-" not in cell):
+                by_value.setdefault(value, {})[cell] = None
+        merged = [list(cells) for cells in by_value.values() if len(cells) > 1]
+        if merged and (self.style.has_types or self._has_leading_zeros):
+            return True
+        for first, second, *_ in merged:
+            if numerals.is_plain(first + second, self._decimal or "."):
+                self.notes.warn(
+                    "merged_codes",
+                    f"In column '{self.name}', {quote(first)} and {quote(second)} are one number, "
+                    "and so one level. If they are different codes, put a letter before the "
+                    "codes, or save the column as text in Parquet or Stata's format.",
+                )
+                break
+        return False
 
     def _converted(self) -> Array:
         found = self._numerals
@@ -216,9 +281,9 @@ class TextColumn(Column):
         for cell, numeral in numbers.items():
             if numeral.value:
                 by_unit.setdefault(numeral.unit, set()).add(cell)
-        if "%" not in by_unit:
-            by_unit.pop("", None)
-        if len(by_unit) > 1:
+        if mixes_units(by_unit):
+            if "%" not in by_unit:
+                by_unit.pop("", None)
             row, cell = self._first(min(by_unit.values(), key=len))
             cause = f"{cell} is not in the same unit as other cells of the column."
             raise CellError(row, cause, "Write them all in one unit.")

@@ -1,10 +1,9 @@
-"""Parquet and Feather."""
+"""Parquet and Arrow's own formats."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,32 +12,32 @@ import pyarrow as pa
 from gmm_cli.data.readers.buffers import codes_and_cells, copy_into
 from gmm_cli.data.readers.cells import TextColumn
 from gmm_cli.data.readers.columns import EXACT_INTEGERS, Column, NumberColumn
-from gmm_cli.data.readers.in_memory import from_series, typed_style
 from gmm_cli.data.readers.numerals import Style
 from gmm_cli.data.readers.source import Reader, clean_names
-from gmm_cli.data.readers.streams import unreadable
+from gmm_cli.data.readers.streams import DataFile
+from gmm_cli.data.readers.typed import from_series, typed_style
 from gmm_cli.data.section import DataSpec
 
 
 class _ArrowReader(Reader):
     rows_before = 0
 
-    def __init__(self, path: Path, spec: DataSpec) -> None:
-        super().__init__(path.name)
-        self.path, self.style = path, typed_style(spec.na_values)
-        with self._opened() as file:
-            schema = self._schema(file)
+    def __init__(self, file: DataFile, spec: DataSpec) -> None:
+        super().__init__(file.label)
+        self.file, self.style = file, typed_style(spec.na_values)
+        with self._opened() as opened:
+            schema = self._schema(opened)
             self.stored: list[str] = schema.names
             self.ranges = _range_indexes(schema)
         self.names = clean_names([*self.stored, *(index["name"] for index in self.ranges)])
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
-        try:
-            with pa.OSFile(str(self.path)) as file:
+        with self.file.parsed() as stream:
+            is_packed = bool(self.file.packer)
+            path = str(self.file.path)
+            with pa.BufferReader(stream.getvalue()) if is_packed else pa.OSFile(path) as file:
                 yield file
-        except (pa.ArrowException, OSError, ValueError) as error:
-            raise unreadable(self.label, error) from None
 
     def _schema(self, file: Any) -> Any:
         raise NotImplementedError
@@ -54,7 +53,7 @@ class _ArrowReader(Reader):
             n_rows = 0 if stored else self._read(file, [0]).num_rows
             for name in stored:  # one at a time, so that Arrow never holds a second copy of all
                 table = self._read(file, [positions[name]])
-                n_rows, columns[name] = table.num_rows, _from_arrow(name, table, self.style)
+                n_rows, columns[name] = table.num_rows, from_arrow(name, table, self.style)
         for name in wanted.keys() - columns.keys():
             index = self.ranges[positions[name] - len(self.stored)]
             rows = self.rows_before + np.arange(n_rows)
@@ -63,13 +62,24 @@ class _ArrowReader(Reader):
         return n_rows, columns
 
 
-class FeatherReader(_ArrowReader):
-    def _schema(self, file: Any) -> Any:
-        return pa.ipc.open_file(file).schema
+class ArrowReader(_ArrowReader):
+    """Arrow's files and streams, and the first version of Feather."""
 
-    def _read(self, file: Any, positions: list[int]) -> Any:
-        options = pa.ipc.IpcReadOptions(included_fields=positions)
-        return pa.ipc.open_file(file, options=options).read_all()
+    def _schema(self, file: Any) -> Any:
+        self.start = file.read(4)
+        return self._read(file, None).schema if self.start == b"FEA1" else self._open(file).schema
+
+    def _open(self, file: Any, options: Any = None) -> Any:
+        file.seek(0)
+        is_file = self.start == b"ARRO"
+        return (pa.ipc.open_file if is_file else pa.ipc.open_stream)(file, options=options)
+
+    def _read(self, file: Any, positions: list[int] | None) -> Any:
+        if self.start == b"FEA1":
+            from pyarrow import feather
+
+            return feather.read_table(file, positions)
+        return self._open(file, pa.ipc.IpcReadOptions(included_fields=positions)).read_all()
 
 
 class ParquetReader(_ArrowReader):
@@ -87,6 +97,8 @@ class ParquetReader(_ArrowReader):
         return parquet.read_row_groups(self.groups, names)
 
     def pieces(self, target_bytes: int) -> Sequence[Reader]:
+        if self.file.packer:
+            return [self]
         with self._opened() as file:
             metadata = _parquet(file).metadata
         pieces: list[ParquetReader] = []
@@ -119,10 +131,19 @@ def _parquet(file: Any) -> Any:
     return ParquetFile(file)
 
 
-def _from_arrow(name: str, table: Any, style: Style) -> Column:
+def from_arrow(name: str, table: Any, style: Style) -> Column:
     """Plain numbers and text directly, and every other type as pandas understands it."""
     column, kind = table.column(0), table.field(0).type
     metadata = table.field(0).metadata or {}
+    if pa.types.is_string_view(kind) or pa.types.is_binary_view(kind):  # as polars has them
+        column = column.cast(
+            pa.large_string() if pa.types.is_string_view(kind) else pa.large_binary()
+        )
+    elif pa.types.is_dictionary(kind):
+        is_view = pa.types.is_string_view(kind.value_type)
+        values_type = pa.large_string() if is_view else kind.value_type
+        chunks = [chunk.dictionary.cast(values_type).take(chunk.indices) for chunk in column.chunks]
+        column, kind = pa.chunked_array(chunks, values_type), values_type
     if metadata.get(b"ARROW:extension:name") == b"pandas.period":
         from pandas import PeriodIndex
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import Key
 from gmm_cli.core.notes import Notes
+from gmm_cli.data.readers.numerals import Style
 from gmm_cli.data.table import Categories, Dating, Family, Kind
 
 if TYPE_CHECKING:
@@ -29,6 +30,9 @@ class CellError(Exception):
 
 class Column:
     """Each view is worked out on first use, and leaves in `notes` what it had to assume."""
+
+    style: Style | None = None
+    """How the file spelled the column, if as text."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -73,9 +77,18 @@ class Column:
             return found
         return relabel(found.codes, [spell(level) for level in found.levels.tolist()])
 
+    @cached_property
+    def identifiers(self) -> Categories:
+        """Numbers as text levels, for a column in which floats would merge or round some."""
+        found = factorize(self.numbers)
+        return relabel(found.codes, [spell(level) for level in found.levels.tolist()])
+
 
 class NumberColumn(Column):
     """Numbers, with the value labels that Stata may give them."""
+
+    counts_in = ""
+    """The unit and origin of dates that are stored as counts."""
 
     def __init__(
         self,
@@ -99,7 +112,7 @@ class NumberColumn(Column):
 
     def take(self, rows: Ints) -> Column:
         taken = NumberColumn(self.name, self.values[rows], self.missing, self.value_labels)
-        taken.bits = self.bits
+        taken.bits, taken.style = self.bits, self.style
         return taken
 
     def adopt(self, numbers: Array) -> None:
@@ -115,18 +128,23 @@ class NumberColumn(Column):
     def text(self) -> Categories:
         found = self.categories
         words = [self.value_labels.get(level) or spell(level) for level in found.levels.tolist()]
+        if self.bits < 64 and not self.value_labels:
+            shortest = found.levels.astype(f"float{self.bits}").astype(str)
+            words = [spell(float(digits)) for digits in shortest.tolist()]
         return relabel(found.codes, words)
 
 
 class DateColumn(NumberColumn):
-    """Stata's dates: counts in arithmetic, and `spelling` of them as levels."""
+    """Dates that are stored as counts: those in arithmetic, and `spelling` of them as levels."""
 
-    def __init__(self, name: str, counts: NDArray[Any], spelling: Callable[[float], str]) -> None:
+    def __init__(
+        self, name: str, counts: NDArray[Any], counts_in: str, spelling: Callable[[float], str]
+    ) -> None:
         super().__init__(name, counts)
-        self.spelling = spelling
+        self.counts_in, self.spelling = counts_in, spelling
 
     def take(self, rows: Ints) -> Column:
-        return DateColumn(self.name, self.values[rows], self.spelling)
+        return DateColumn(self.name, self.values[rows], self.counts_in, self.spelling)
 
     @cached_property
     def kind(self) -> Kind:
@@ -135,7 +153,13 @@ class DateColumn(NumberColumn):
     @cached_property
     def categories(self) -> Categories:
         found = factorize(self.numbers)
-        return relabel(found.codes, list(map(self.spelling, found.levels.tolist())))
+        return relabel(found.codes, list(map(self._spelled, found.levels.tolist())))
+
+    def _spelled(self, count: float) -> str:
+        try:
+            return self.spelling(count)
+        except (OverflowError, ValueError):  # a plain number under a date's format
+            return spell(count)
 
     @cached_property
     def text(self) -> Categories:
@@ -167,7 +191,7 @@ def spell(number: float) -> str:
 def spell_date(moment: date) -> str:
     """ISO, without a clock that shows midnight in no zone or in UTC."""
     if isinstance(moment, datetime):
-        has_clock = moment.time() != time() or getattr(moment, "nanosecond", 0)
+        has_clock = moment.time() != time() or getattr(moment, "nanosecond", False)
         return moment.isoformat(" ") if has_clock or moment.utcoffset() else str(moment.date())
     return moment.isoformat()
 

@@ -9,17 +9,24 @@ from gmm_cli.data.readers.cells import TextColumn
 from gmm_cli.data.readers.columns import Column
 from gmm_cli.data.readers.dialect import Dialect, LineError
 from gmm_cli.data.readers.layout import Row
+from gmm_cli.data.readers.sniff import sniff
 from gmm_cli.data.readers.source import Reader
-from gmm_cli.data.readers.streams import TextFile, decode
+from gmm_cli.data.readers.streams import DataFile, decode
+from gmm_cli.data.section import DataSpec
 
 SMALL_BYTES = 2**20
+
+
+def open_text(file: DataFile, spec: DataSpec) -> Reader:
+    file, notes = file.decoded(spec.encoding), Notes()
+    return DelimitedReader(file, sniff(file, spec, notes), notes)
 
 
 class DelimitedReader(Reader):
     """Reads the whole file, or only the lines in `span`."""
 
     def __init__(
-        self, file: TextFile, dialect: Dialect, notes: Notes, span: Span | None = None
+        self, file: DataFile, dialect: Dialect, notes: Notes, span: Span | None = None
     ) -> None:
         super().__init__(file.label)
         self.file, self.dialect, self.span = file, dialect, span

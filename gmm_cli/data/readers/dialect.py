@@ -35,6 +35,8 @@ class Dialect:
     header_lines: int
     style: Style
     is_padded: bool = False
+    stop: int | None = None
+    """The byte at which the rows end, if another table follows."""
 
     def rows(self, text: str, label: str, notes: Notes, *, is_end: bool) -> list[Row]:
         """The rows of data in some whole lines below the header, each with all its cells."""

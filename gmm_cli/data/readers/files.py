@@ -8,13 +8,10 @@ from pathlib import Path
 from threading import Thread
 
 from gmm_cli.core.errors import DataError, suggest
+from gmm_cli.data.readers.formats import TEXT, identify, is_aside, is_data_name
 from gmm_cli.data.readers.source import PATH
-from gmm_cli.data.readers.streams import TextFile
+from gmm_cli.data.readers.streams import DataFile
 from gmm_cli.data.section import DataSpec
-
-_DATA_SUFFIX = re.compile(
-    r"(?i)\.(parquet|pq|feather|arrow|ipc|dta|xls[xm]|(csv|tsv|tab|txt|dat)(\.(gz|bz2|xz))?)$"
-)
 
 
 def files_of(spec: DataSpec, folder: Path) -> list[Path]:
@@ -50,10 +47,10 @@ def _find(written: str, folder: Path) -> list[Path]:
 
         pattern = str(Path(written).expanduser())
         found = [folder / name for name in glob(pattern, root_dir=folder, recursive=True)]  # noqa: PTH207
-        if parts := [part for part in found if part.is_file() and not _is_aside(part.name)]:
+        if parts := [part for part in found if part.is_file() and not is_aside(part.name)]:
             return parts
         raise DataError(f"No file matches {path.name}.", "Check data.path.", PATH)
-    near = [file.name for file in path.parent.glob("*") if _DATA_SUFFIX.search(file.name)]
+    near = [file.name for file in path.parent.glob("*") if is_data_name(file.name)]
     fix = suggest(path.name, sorted(near), "data files there")
     fix = fix or "A path in a spec is relative to the spec."
     shown = path.name if Path(written).is_absolute() else written
@@ -61,22 +58,17 @@ def _find(written: str, folder: Path) -> list[Path]:
 
 
 def _in_folder(folder: Path) -> list[Path]:
-    entries = [entry for entry in folder.iterdir() if not _is_aside(entry.name)]
+    entries = [entry for entry in folder.iterdir() if not is_aside(entry.name)]
     if any(entry.is_dir() and "=" in entry.name for entry in entries):
         raise DataError(
             f"{folder.name} is split into key=value folders, whose keys are not in the files.",
             "If no model uses the keys, name the parts with a glob such as data/**/*.parquet.",
             PATH,
         )
-    parts = [entry for entry in entries if entry.is_file() and _DATA_SUFFIX.search(entry.name)]
+    parts = [entry for entry in entries if entry.is_file() and is_data_name(entry.name)]
     if not parts:
         raise DataError(f"The folder {folder.name} holds no data files.", key=PATH)
     return parts
-
-
-def _is_aside(name: str) -> bool:
-    """Hidden files, Spark's markers, Excel's locks and a folder's description."""
-    return name.lower().startswith((".", "_success", "_metadata", "_common", "~$", "readme"))
 
 
 def _natural_order(path: Path) -> list[str | int]:
@@ -107,7 +99,23 @@ def sha256_of(paths: Sequence[Path]) -> str:
     """Of the files' bytes, end to end."""
     digest, buffer = hashlib.sha256(), memoryview(bytearray(2**20))
     for path in paths:
-        with TextFile(path, path.name).open() as stream:
+        with DataFile(path, path.name).open() as stream:
             while size := stream.readinto(buffer):
                 digest.update(buffer[:size])
     return digest.hexdigest()
+
+
+def same_text(paths: Sequence[Path], stored_hash: str) -> bool:
+    """Whether the files had this hash before their line ends changed, as in a checkout by git."""
+    digests = {b"\n": hashlib.sha256(), b"\r\n": hashlib.sha256()}
+    for path in paths:
+        raw = DataFile(path, path.name)
+        found, file = identify(raw)
+        is_text = found is TEXT and file.decoded(None).is_seekable
+        with raw.open() as stream:
+            while data := stream.read(2**20) + stream.readline():
+                for end, digest in digests.items():
+                    digest.update(
+                        data.replace(b"\r\n", b"\n").replace(b"\n", end) if is_text else data
+                    )
+    return any(digest.hexdigest() == stored_hash for digest in digests.values())

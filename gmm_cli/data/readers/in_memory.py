@@ -1,34 +1,113 @@
-"""Data that are already in memory: a pandas data frame, or arrays by name."""
+"""Data that are already in memory: a pandas frame, arrays by name, or a table in Arrow's form."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from datetime import date
 from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gmm_cli.data.readers.cells import TextColumn
-from gmm_cli.data.readers.columns import EXACT_INTEGERS, Column, NumberColumn, spell, spell_date
+from gmm_cli.core.errors import DataError
+from gmm_cli.data.readers.columns import Column
 from gmm_cli.data.readers.numerals import Style
-from gmm_cli.data.readers.source import CachedSource, Reader, clean_names
+from gmm_cli.data.readers.source import CachedSource, Reader, clean_names, dating_of
+from gmm_cli.data.readers.typed import from_array, from_series, typed_style
+from gmm_cli.data.section import DataSpec
 from gmm_cli.data.table import Source
 
+_DATA = ("data",)
+_ACCEPTED = "Pass a path, a pandas or polars data frame, an Arrow table or a mapping of arrays."
 
-def typed_style(na_values: Sequence[str]) -> Style:
-    return Style(na_values=tuple(na_values), has_nulls=True)
+
+def memory_source(data: Any, spec: DataSpec) -> Source:
+    """Whatever a caller passes as data, read with the spec's `na_values` and dates."""
+    style = typed_style(spec.na_values)
+    reader: _FrameReader | _ArrayReader | _TableReader
+    if _is_pandas(data) and getattr(data, "ndim", 0) == 2:
+        reader = _FrameReader(data, style)
+    elif isinstance(data, Mapping):
+        reader = _FrameReader(_as_frame(data), style, "the mapping of arrays")
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        reader = _FrameReader(_as_frame({x: data[x] for x in data.dtype.names}), style, "the array")
+    else:
+        reader = _TableReader(_as_table(data), style)
+    return CachedSource(reader, cache(reader.sha256), dating_of(spec))
 
 
 def frame_source(frame: Any, na_values: Sequence[str] = ()) -> Source:
-    """The named levels of the index count as columns."""
-    reader = _FrameReader(frame, typed_style(na_values))
-    return CachedSource(reader, cache(reader.sha256))
+    return memory_source(frame, DataSpec(na_values=list(na_values)))
 
 
 def array_source(arrays: Mapping[str, NDArray[Any]], label: str) -> Source:
+    """Arrays of one length that gmm made itself."""
     reader = _ArrayReader(arrays, label)
     return CachedSource(reader, reader.sha256)
+
+
+def _is_pandas(value: Any) -> bool:
+    return any(base.__module__.partition(".")[0] == "pandas" for base in type(value).__mro__)
+
+
+def _as_frame(arrays: Mapping[Any, Any]) -> Any:
+    from pandas import DataFrame, Series
+
+    if not arrays:
+        raise DataError("The mapping of arrays is empty.", "Give it an array a column.", _DATA)
+    columns = {name: _as_series(name, values) for name, values in arrays.items()}
+    (first, series), *others = columns.items()
+    for name, other in others:
+        if len(other) != len(series):
+            cause = f"Column '{name}' has {len(other)} values, but '{first}' has {len(series)}."
+            raise DataError(cause, "Give every column one value for each row.", _DATA)
+    indexed = [(name, x.index) for name, x in arrays.items() if isinstance(x, Series)]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            cause = f"The series '{indexed[0][0]}' and '{name}' have different indexes."
+            raise DataError(cause, "Align them in a data frame, and pass that.", _DATA)
+    return DataFrame(columns, copy=False)
+
+
+def _as_series(name: Any, values: Any) -> Any:
+    from pandas import ArrowDtype, Series
+
+    try:
+        if _is_pandas(values):
+            return Series(values).reset_index(drop=True)
+        if hasattr(values, "__arrow_c_stream__") or hasattr(values, "__arrow_c_array__"):
+            import pyarrow as pa
+
+            is_stream = hasattr(values, "__arrow_c_stream__")
+            column = pa.chunked_array(values) if is_stream else pa.array(values)
+            is_integer = pa.types.is_integer(column.type)  # which must not pass through floats
+            return column.to_pandas(types_mapper=ArrowDtype if is_integer else None)
+        array = np.asanyarray(values, object if isinstance(values, list | tuple) else None)
+        if array.ndim == 1 or array.shape[1:] == (1,):
+            native = array.astype(array.dtype.newbyteorder("="), copy=False).reshape(-1)
+            series = Series(native)
+            # Integers beside None would become floats, and long ones be rounded.
+            return series if series.hasnans else series.infer_objects()
+    except (ValueError, TypeError, NotImplementedError):
+        pass
+    raise DataError(
+        f"Column '{name}' is not a list or an array with one value for each row.",
+        "Give each column of a matrix a name of its own.",
+        _DATA,
+    )
+
+
+def _as_table(data: Any) -> Any:
+    import pyarrow as pa
+
+    kind = type(data).__name__
+    if hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__"):
+        try:
+            return pa.table(data)
+        except (pa.ArrowException, ValueError, TypeError):
+            raise DataError(f"The {kind} is not a table of columns.", _ACCEPTED, _DATA) from None
+    step = next((name for name in ("collect", "compute") if hasattr(data, name)), None)
+    fix = f"Call its {step}() first." if step else _ACCEPTED
+    raise DataError(f"The data are of the type {kind}, which has no named columns.", fix, _DATA)
 
 
 class _ArrayReader(Reader):
@@ -47,9 +126,36 @@ class _ArrayReader(Reader):
         return digest.hexdigest()
 
 
+class _TableReader(Reader):
+    def __init__(self, table: Any, style: Style) -> None:
+        super().__init__("the table")
+        self.table, self.style, self.names = table, style, clean_names(table.column_names)
+
+    def load(self, wanted: Mapping[str, bool]) -> tuple[int, dict[str, Column]]:
+        from gmm_cli.data.readers.columnar import from_arrow
+
+        return self.table.num_rows, {
+            name: from_arrow(name, self.table.select([self.names.index(name)]), self.style)
+            for name in wanted
+        }
+
+    def sha256(self) -> str:
+        import pyarrow as pa
+
+        digest = hashlib.sha256()
+        for position in range(self.table.num_columns):
+            column, sink = self.table.select([position]).combine_chunks(), pa.BufferOutputStream()
+            with pa.ipc.new_stream(sink, column.schema) as writer:
+                writer.write_table(column)
+            digest.update(sink.getvalue())
+        return digest.hexdigest()
+
+
 class _FrameReader(Reader):
-    def __init__(self, frame: Any, style: Style) -> None:
-        super().__init__("the data frame")
+    """The named levels of the index count as columns."""
+
+    def __init__(self, frame: Any, style: Style, label: str = "the data frame") -> None:
+        super().__init__(label)
         self.frame, self.style = frame, style
         index = frame.index.names
         self.levels = [i for i, name in enumerate(index) if name is not None and name not in frame]
@@ -73,45 +179,10 @@ class _FrameReader(Reader):
         digest = hashlib.sha256()
         for position, name in enumerate(self.names):
             series = self._series(position)
-            series = series.astype(str) if series.dtype == object else series
-            hashes = hash_pandas_object(series, index=False).to_numpy()
-            digest.update(name.encode(errors="replace") + b"\0" + hashes.tobytes())
+            try:
+                plain = series.astype(str) if series.dtype == object else series
+                hashes = hash_pandas_object(plain, index=False)
+            except (TypeError, ValueError, NotImplementedError):  # binary ids, nested cells
+                hashes = hash_pandas_object(series.map(repr), index=False)
+            digest.update(name.encode(errors="replace") + b"\0" + hashes.to_numpy().tobytes())
         return digest.hexdigest()
-
-
-def from_array(name: str, values: NDArray[Any], style: Style) -> Column:
-    kind = values.dtype.kind
-    if kind in "fb" or (kind in "iu" and not _is_inexact(values)):
-        return NumberColumn(name, values, style.missing_numbers)
-    levels, codes = np.unique(values, return_inverse=True)
-    return TextColumn(name, list(map(spell_cell, levels.tolist())), style, codes)
-
-
-def from_series(name: str, series: Any, style: Style) -> Column:
-    kind = series.dtype.kind
-    if kind in "fb" or (kind in "iu" and not _is_inexact(series.dropna().to_numpy())):
-        stored = f"f{series.dtype.itemsize}" if kind == "f" else float
-        return NumberColumn(name, series.to_numpy(stored, na_value=np.nan), style.missing_numbers)
-    try:
-        codes, levels = series.factorize()
-    except (TypeError, NotImplementedError):  # cells that hold lists
-        codes, levels = series.astype(str).factorize()
-    return TextColumn(name, list(map(spell_cell, levels)), style, codes)
-
-
-def _is_inexact(integers: NDArray[Any]) -> bool:
-    """Whether floats would round some of these, as they would long identifiers."""
-    return len(integers) > 0 and max(int(integers.max()), -int(integers.min())) >= EXACT_INTEGERS
-
-
-def spell_cell(value: Any) -> str:
-    """A typed value as a CSV file would hold it."""
-    if isinstance(value, date):
-        return spell_date(value)
-    if isinstance(value, float | np.floating):
-        return spell(float(value))
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    if getattr(value, "freqstr", "").startswith("W"):  # pandas spells a week by both its ends
-        return spell_date(value.end_time.date())
-    return "" if value is None else str(value)

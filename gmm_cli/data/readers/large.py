@@ -17,11 +17,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
+from gmm_cli.core.arrays import Array
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.readers.blocks import Block
 from gmm_cli.data.readers.buffers import codes_and_cells, copy_into
 from gmm_cli.data.readers.cells import TextColumn
-from gmm_cli.data.readers.columns import Column, NumberColumn
+from gmm_cli.data.readers.columns import EXACT_INTEGERS, Column, NumberColumn
 from gmm_cli.data.readers.dialect import Dialect
 from gmm_cli.data.readers.layout import Row
 from gmm_cli.data.readers.streams import unreadable
@@ -95,10 +96,19 @@ def _collect(parser: "_Parser") -> tuple[list[int], dict[str, Column]]:
     for index, values in floats.items():
         values.resize(filled, refcheck=False)
         columns.append(NumberColumn(reader.names[index], values, style.missing_numbers))
+        columns[-1].style = style
+    if rounded := [reader.names[i] for i, values in floats.items() if _may_be_rounded(values)]:
+        raise _NotPlainError(rounded)
     for index, chunks in texts.items():
         codes, cells = codes_and_cells(pa.chunked_array(chunks, _TEXT))
         columns.append(TextColumn(reader.names[index], cells, style, codes))
     return counts, {column.name: column for column in columns}
+
+
+def _may_be_rounded(values: Array) -> bool:
+    """Whether these may be identifiers too long for floats, as their text will show."""
+    largest = max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0))
+    return bool(largest >= EXACT_INTEGERS and not (values[np.isfinite(values)] % 1).any())
 
 
 class _Parser:

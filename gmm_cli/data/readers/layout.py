@@ -11,6 +11,7 @@ from gmm_cli.data.readers.numerals import MISSING, MISSING_AMONG_NUMBERS, is_num
 
 SAMPLE_ROWS = 100
 FOOTER_ROWS = 40
+_DESCRIBING_ROWS = 5
 _DATUM = re.compile(r"[-+−(]?[$€£]?[.,]?\d[\d\s.,:/%'’$€£)eEQqMmT+-]*")
 _FOOTNOTE = re.compile(r"(?i)[#*©]|```|(sources?|notes?|quelle|fuente)\b.*[: ]|\(?\d+ rows?\b")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|average|mean):?")
@@ -96,7 +97,49 @@ def is_all_data(header: Row) -> bool:
     return len(numbers) == len(header.filled) and whole != sorted(set(whole))
 
 
-def units_row(
+def last_header_row(
+    header: Row, body: Sequence[Row], na_values: Sequence[str], label: str, notes: Notes
+) -> Row:
+    """The header, or the last of the rows under it that describe the columns."""
+    last = _units_row(header, body, na_values, label, notes) or header
+    for row in _described_rows([row for row in body if row.line > last.line], na_values):
+        word = quote(row.filled[0])
+        notes.remark(f"{label}: line {row.line} has {word} in place of a date, and is left out.")
+        last = row
+    return last
+
+
+def _described_rows(body: Sequence[Row], na_values: Sequence[str]) -> Sequence[Row]:
+    """The first rows, if they have a word above a first column of dates: FRED's `Transform:`."""
+    cells = [row.cells[0].strip() if row.cells else "" for row in body[: _DESCRIBING_ROWS + 10]]
+    count = next((i for i, cell in enumerate(cells) if re.search(r"\d", cell)), 0)
+    words, below = cells[:count], cells[count:]
+    if not 0 < count <= _DESCRIBING_ROWS or len(below) < 3:
+        return []
+    is_word = (re.search(r"[^\W\d]", x) and x.lower() not in MISSING_AMONG_NUMBERS for x in words)
+    if not all(is_word) or set(words) & set(na_values):
+        return []
+    from gmm_cli.data.time.dates import fitting_orders
+
+    packed = r"(1[5-9]|20)\d\d((0[1-9]|1[0-2])([0-3]\d)?)?"
+    is_dated = all(re.fullmatch(packed, x) for x in below) or (
+        not any(map(str.isdecimal, below)) and not is_number(below[0]) and fitting_orders(below)
+    )
+    return body[:count] if is_dated else []
+
+
+def title_rows(rows: Sequence[Row], header: Row, width: int) -> int:
+    """How many of the last rows are the gap and the title above a repeated header."""
+    for count, row in enumerate(reversed(rows)):
+        filled = row.filled
+        is_full = len(row.cells) == width and len(filled) > 1 and _holds_data(row)
+        is_dated = len(filled) > 1 and _DATUM.fullmatch(filled[0]) and is_number(filled[1])
+        if is_full or is_dated or filled == header.filled:
+            return count
+    return len(rows)
+
+
+def _units_row(
     header: Row, body: Sequence[Row], na_values: Sequence[str], label: str, notes: Notes
 ) -> Row | None:
     """The row under the names, if it has units or dashes wherever later rows have numbers."""

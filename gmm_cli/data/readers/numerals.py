@@ -25,18 +25,23 @@ _CURRENCY = "[$€£¥₹]"
 class Style:
     """How a file writes numbers. `decimal` is None where nothing in the file shows the mark.
 
-    A format that `has_nulls` needs no words for missing, so its text NA is Namibia.
+    A format that `has_nulls` needs no words for missing, so its text NA is Namibia. One that
+    `has_types` tells numbers from strings, so its strings 1.1 and 1.10 are two codes.
     """
 
     decimal: str | None = "."
     stated: bool = False
     na_values: tuple[str, ...] = ()
     has_nulls: bool = False
+    has_types: bool = False
+    is_assumed: bool = False
+    """Whether `decimal` is a point only because nothing spoke against it."""
+    not_missing: tuple[str, ...] = ()
 
     @property
     def missing(self) -> frozenset[str]:
         stated = frozenset({"", *(value.strip() for value in self.na_values)})
-        return stated if self.has_nulls else stated | MISSING
+        return stated if self.has_nulls else stated | MISSING.difference(self.not_missing)
 
     @property
     def missing_numbers(self) -> list[float]:

@@ -8,6 +8,7 @@ from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import DataError, suggest
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.readers.columns import CellError, Column
+from gmm_cli.data.section import DataSpec
 from gmm_cli.data.table import Categories, Dating, Kind
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ class ColumnTable:
     reader: Reader
     notes: Notes
     dating: Dating
+    labels: Collection[str]
     origins: Ints | None = None
     """Each row's index in the file, if some were left out."""
 
@@ -123,7 +125,9 @@ class CachedSource:
             cache.columns.update({(name, new[name]): column for name, column in loaded.items()})
         notes.extend(self.reader.notes)
         columns = {name: cache.columns[name, label] for name, label in wanted.items()}
-        return ColumnTable(cache.n_rows, columns, self.reader, notes, self.dating)
+        return ColumnTable(
+            cache.n_rows, columns, self.reader, notes, self.dating, frozenset(labels)
+        )
 
     def _check(self, names: Collection[str]) -> None:
         for name in names:
@@ -134,6 +138,10 @@ class CachedSource:
             if count > 1:
                 cause = f"{self.label} has {count} columns named '{name}'."
                 raise DataError(cause, "Rename all but one.", PATH)
+
+
+def dating_of(spec: DataSpec) -> Dating:
+    return Dating(spec.date_order, spec.time, spec.frequency)
 
 
 def clean_names(header: Sequence[object]) -> list[str]:

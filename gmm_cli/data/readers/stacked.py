@@ -1,6 +1,7 @@
 """Several files with the same columns, read as one."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -8,10 +9,12 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import DataError, listed
+from gmm_cli.data.readers.agreement import AgreedColumn, agree, survey_column
 from gmm_cli.data.readers.cells import TextColumn
 from gmm_cli.data.readers.columns import CellError, Column, NumberColumn, relabel
+from gmm_cli.data.readers.delimited import DelimitedReader
 from gmm_cli.data.readers.source import PATH, Reader
-from gmm_cli.data.table import Categories
+from gmm_cli.data.table import Categories, Kind
 
 T = TypeVar("T")
 
@@ -31,6 +34,9 @@ class StackedReader(Reader):
                     PATH,
                 )
             self.names = max(self.names, part.names, key=len)  # to keep any repeated name
+        for part in reversed(parts):
+            self.variable_labels |= part.variable_labels
+        _share_decimal([part for part in parts if isinstance(part, DelimitedReader)])
 
     def load(self, wanted: Mapping[str, bool]) -> tuple[int, dict[str, Column]]:
         loaded = [part.load(wanted) for part in self.parts]
@@ -38,19 +44,22 @@ class StackedReader(Reader):
         for part in self.parts:
             self.notes.extend(part.notes)
         return sum(self.counts), {
-            name: self._stack(name, [columns.pop(name) for _, columns in loaded]) for name in wanted
+            name: self._stack([columns.pop(name) for _, columns in loaded], is_label)
+            for name, is_label in wanted.items()
         }
 
-    def _stack(self, name: str, parts: list[Column]) -> Column:
-        """Text is judged as a whole where possible, as it would be in one file."""
+    def _stack(self, parts: list[Column], is_label: bool) -> Column:
+        """Parts that hold the column alike become one, as it would be in one file."""
+        name, style = parts[0].name, parts[0].style
         numbers = [part for part in parts if type(part) is NumberColumn and not part.value_labels]
-        if len(numbers) == len(parts):
-            return NumberColumn(name, np.concatenate([part.numbers for part in parts]))
-        texts = [part for part in parts if isinstance(part, TextColumn)]
-        if len(texts) == len(parts) and len({text.style for text in texts}) == 1:
-            joined = _join([(text.codes, text.cells) for text in texts])
-            return TextColumn(name, joined.levels.tolist(), texts[0].style, joined.codes)
-        return _StackedColumn(name, parts, self.counts)
+        if len(numbers) == len(parts) and len({part.bits for part in numbers}) == 1:
+            stored = f"float{numbers[0].bits}"
+            return NumberColumn(name, np.concatenate([p.numbers for p in parts], dtype=stored))
+        texts = [part for part in parts if isinstance(part, TextColumn) and part.style == style]
+        if style and len(texts) == len(parts):
+            codes, cells = _joined([(text.codes, text.written) for text in texts])
+            return TextColumn(name, cells, style, codes)
+        return _StackedColumn(parts, [part.label for part in self.parts], self.counts, is_label)
 
     def pieces(self, target_bytes: int) -> Sequence[Reader]:
         return [piece for part in self.parts for piece in part.pieces(target_bytes)]
@@ -63,23 +72,50 @@ class StackedReader(Reader):
         return self.label
 
 
+def _share_decimal(files: list[DelimitedReader]) -> None:
+    """A file whose first rows show no decimal mark takes that of the files written like it."""
+    shown = {
+        (file.dialect.delimiter, file.dialect.style.decimal)
+        for file in files
+        if file.dialect.style.decimal and not file.dialect.style.is_assumed
+    }
+    for file in files:
+        delimiter, style = file.dialect.delimiter, file.dialect.style
+        if style.is_assumed or not style.decimal:
+            marks = {mark for other, mark in shown if other == delimiter}
+            marks = marks or ({"."} if delimiter == "," else {mark for _, mark in shown})
+            if marks and shown:
+                mark = marks.pop() if len(marks) == 1 else None
+                style = replace(style, decimal=mark, is_assumed=False)
+                file.dialect = replace(file.dialect, style=style)
+
+
 class _StackedColumn(Column):
     """Parts that differ in how they hold the column."""
 
-    def __init__(self, name: str, parts: list[Column], counts: list[int]) -> None:
-        super().__init__(name)
-        self.parts, self.counts = parts, counts
+    def __init__(
+        self, parts: list[Column], files: list[str], counts: list[int], is_label: bool
+    ) -> None:
+        super().__init__(parts[0].name)
+        self.parts, self.files, self.counts, self.is_label = parts, files, counts, is_label
 
     def take(self, rows: Ints) -> Column:
         starts = np.cumsum([0, *self.counts])
         pieces = np.split(rows, np.searchsorted(rows, starts[1:-1]))
         own = zip(self.parts, pieces, starts, strict=False)
         parts = [part.take(piece - start) for part, piece, start in own]
-        return _StackedColumn(self.name, parts, list(map(len, pieces)))
+        return _StackedColumn(parts, self.files, list(map(len, pieces)), self.is_label)
+
+    @cached_property
+    def _agreed(self) -> list[AgreedColumn]:
+        named = zip(self.parts, self.files, strict=True)
+        surveys = [survey_column(part, file, self.is_label) for part, file in named]
+        agreement = agree(surveys, self.notes)[self.name]
+        return [AgreedColumn(part, agreement) for part in self.parts]
 
     def _views(self, view: Callable[[Column], T]) -> list[T]:
         found = []
-        for index, part in enumerate(self.parts):
+        for index, part in enumerate(self._agreed):
             try:
                 found.append(view(part))
             except CellError as error:
@@ -89,26 +125,32 @@ class _StackedColumn(Column):
         return found
 
     @cached_property
+    def kind(self) -> Kind:
+        return self._agreed[0].kind
+
+    @cached_property
     def numbers(self) -> Array:
         return np.concatenate(self._views(lambda part: part.numbers))
 
     @cached_property
     def categories(self) -> Categories:
-        views = self._views(lambda part: part.categories)
-        if any(view.levels.dtype.kind == "U" for view in views):
-            return self.text
-        return super().categories
+        if self._agreed[0].agreement.levels == "numbers":
+            return super().categories
+        return _words(self._views(lambda part: part.categories))
 
     @cached_property
     def text(self) -> Categories:
-        views = self._views(lambda part: part.text)
-        return _join([(view.codes, view.levels.tolist()) for view in views])
+        return _words(self._views(lambda part: part.text))
 
 
-def _join(parts: list[tuple[Ints, list[str]]]) -> Categories:
+def _words(views: list[Categories]) -> Categories:
+    return relabel(*_joined([(view.codes, view.levels.tolist()) for view in views]))
+
+
+def _joined(parts: list[tuple[Ints, Sequence[str]]]) -> tuple[Ints, list[str]]:
     codes: list[Ints] = []
     words: list[str] = []
     for part_codes, part_words in parts:
         codes.append(np.where(part_codes < 0, -1, part_codes + len(words)))
         words += part_words
-    return relabel(np.concatenate(codes), words)
+    return np.concatenate(codes), words

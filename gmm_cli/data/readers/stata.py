@@ -1,60 +1,75 @@
 """Stata's .dta files, with their value labels and dates."""
 
+import io
 import re
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from datetime import datetime, timedelta
-from pathlib import Path
 from typing import Any
 
 from pandas.io import stata
 
-from gmm_cli.data.readers.columns import Column, DateColumn, NumberColumn, spell, spell_date
-from gmm_cli.data.readers.in_memory import from_series, typed_style
-from gmm_cli.data.readers.source import Reader
-from gmm_cli.data.readers.streams import unreadable
+from gmm_cli.core.errors import DataError
+from gmm_cli.data.readers.columns import Column, NumberColumn
+from gmm_cli.data.readers.day_counts import date_column
+from gmm_cli.data.readers.source import PATH, Reader
+from gmm_cli.data.readers.streams import DataFile
+from gmm_cli.data.readers.typed import from_series, typed_style
 from gmm_cli.data.section import DataSpec
 
-_EPOCH = datetime(1960, 1, 1)
-# Years, Stata's weeks and business calendars already count in whole steps.
-_SPELLINGS: dict[str, Callable[[int], str]] = {
-    "c": lambda count: spell_date(_EPOCH + timedelta(milliseconds=count)),
-    "d": lambda count: spell_date(_EPOCH + timedelta(days=count)),
-    "m": lambda count: f"{1960 + count // 12}-{count % 12 + 1:02}",
-    "q": lambda count: f"{1960 + count // 4}Q{count % 4 + 1}",
-    "h": lambda count: f"{1960 + count // 2}H{count % 2 + 1}",
+# Years and business calendars already count in whole steps.
+_COUNTS_IN = {
+    "c": "milliseconds from 1960",
+    "C": "milliseconds from 1960 with leap seconds",
+    "d": "days from 1960",
+    "w": "weeks from 1960",
+    "m": "months from 1960",
+    "q": "quarters from 1960",
+    "h": "half years from 1960",
 }
+_RELEASE = slice(28, 31)
+# Stata 18 added these to hold aliases of other frames' variables, and changed nothing else.
+_WITHOUT_ALIASES = {b"120": b"118", b"121": b"119"}
+_ALIAS = 65525
+
+
+class _Parser(stata.StataReader):  # type: ignore[misc]
+    """Takes an alias, which has no data in the file, for a string of no length."""
+
+    def __init__(self, stream: Any) -> None:
+        super().__init__(stream, convert_dates=False, convert_categoricals=False)
+        self.TYPE_MAP_XML[_ALIAS], self.DTYPE_MAP_XML[_ALIAS] = 0, "0"
 
 
 class StataReader(Reader):
-    def __init__(self, path: Path, spec: DataSpec) -> None:
-        super().__init__(path.name)
-        self.path, self.style = path, typed_style(spec.na_values)
-        with self._opened() as file:
-            described = file.variable_labels()
+    def __init__(self, file: DataFile, spec: DataSpec) -> None:
+        super().__init__(file.label)
+        self.file, self.style = file, typed_style(spec.na_values)
+        with self._opened() as parser:
+            described = parser.variable_labels()
             self.names = list(described)
             self.variable_labels = {name: text for name, text in described.items() if text}
-            # pandas has no public way to a variable's format and the name of its labels.
-            self.formats, self.label_sets = list(file._fmtlist), list(file._lbllist)
+            # pandas has no public way to a variable's type, format and the name of its labels.
+            self.formats, self.label_sets = list(parser._fmtlist), list(parser._lbllist)
+            types = zip(self.names, parser._typlist, strict=True)
+            self.aliases = {name for name, stored in types if stored == 0}
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
-        try:
-            with (
-                warnings.catch_warnings(action="ignore"),
-                self.path.open("rb") as stream,
-                stata.StataReader(stream, convert_dates=False, convert_categoricals=False) as file,
-            ):
-                yield file
-        except Exception as error:  # a damaged file fails in pandas with errors of any kind
-            raise unreadable(self.label, error) from None
+        with self.file.parsed() as stream:
+            if release := _WITHOUT_ALIASES.get(self.file.head(32)[_RELEASE]):
+                stream = io.BytesIO(stream.read())
+                stream.getbuffer()[_RELEASE] = release
+            with _Parser(stream) as parser:
+                yield parser
 
     def load(self, wanted: Mapping[str, bool]) -> tuple[int, dict[str, Column]]:
-        with self._opened() as file:
-            frame = file.read(columns=list(wanted) or self.names[:1])
-            labels = file.value_labels()
-            if len(frame) != file._nobs:
+        if aliases := self.aliases.intersection(wanted):
+            cause = f"In {self.label}, '{min(aliases)}' is an alias, whose values are elsewhere."
+            raise DataError(cause, "Run frunalias in Stata, and save the file.", PATH)
+        with self._opened() as parser:
+            frame = parser.read(columns=list(wanted) or self.names[:1])
+            labels = parser.value_labels()
+            if len(frame) != parser._nobs:
                 raise EOFError
         return len(frame), {name: self._column(name, frame[name], labels) for name in wanted}
 
@@ -62,21 +77,11 @@ class StataReader(Reader):
         column, position = from_series(name, series, self.style), self.names.index(name)
         if not isinstance(column, NumberColumn):
             return column
-        if dated := re.match(r"%-?(?:t([cdmqh])|(d))", self.formats[position]):
-            return DateColumn(name, column.numbers, _spelling(dated[1] or dated[2]))
+        if dated := re.match(r"%-?(?:t([cCdwmqh])|(d))", self.formats[position]):
+            return date_column(name, column.numbers, _COUNTS_IN[dated[1] or dated[2]])
         words = labels.get(self.label_sets[position], {})
         column.value_labels = {float(code): word.strip() for code, word in words.items()}
         return column
 
     def place(self, row: int) -> str:
         return f"{self.label}, observation {row + 1}"
-
-
-def _spelling(unit: str) -> Callable[[float], str]:
-    def spelled(count: float) -> str:
-        try:
-            return _SPELLINGS[unit](int(count // 1))
-        except (OverflowError, ValueError):  # a plain number under a date's format
-            return spell(count)
-
-    return spelled

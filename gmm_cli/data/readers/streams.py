@@ -1,21 +1,27 @@
-"""A text file's bytes: unpacked, and in UTF-8 whatever they were saved in."""
+"""A data file's bytes: unpacked, and if they are text in UTF-8, whatever they were saved in."""
 
 import codecs
 import io
+import re
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
-from typing import BinaryIO
+from types import ModuleType
+from typing import Any, BinaryIO
 
 from gmm_cli.core.encodings import HEAD_BYTES, wide_encoding
-from gmm_cli.core.errors import DataError, SpecError
+from gmm_cli.core.errors import DataError, GmmError, SpecError
+from gmm_cli.core.limits import require_memory
 from gmm_cli.data.readers.source import PATH
 
 ENCODING = ("data", "encoding")
-_PACKERS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
+ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_PIECE_BYTES = 2**24
+_PACKERS = {b"\x1f\x8b": "gzip", b"BZh[1-9]1AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -32,32 +38,78 @@ def decode(data: bytes | bytearray) -> str:
 
 
 @dataclass(frozen=True)
-class TextFile:
+class DataFile:
     """`encoding` is None for UTF-8 and Windows-1252, whose bytes pass as they are."""
 
     path: Path
     label: str
     packer: str | None = None
     encoding: str | None = None
+    member: str | None = None
+    """The file's name within a zip."""
 
     @property
     def is_seekable(self) -> bool:
         return not self.packer and not self.encoding
 
+    def unpacked(self) -> "DataFile":
+        start = b"" if self.packer else self.head(16)
+        packer = next((name for magic, name in _PACKERS.items() if re.match(magic, start)), None)
+        return replace(self, packer=packer or self.packer)
+
+    def decoded(self, stated: str | None) -> "DataFile":
+        encoding = stated_encoding(stated) if stated else wide_encoding(self.head(HEAD_BYTES))
+        return replace(self, encoding=encoding)
+
     @contextmanager
     def open(self) -> Iterator[io.BufferedIOBase]:
         failures: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error)
         module = import_module(self.packer or "io")
-        if self.packer == "lzma":
-            failures += (module.LZMAError,)
+        failures += tuple(getattr(module, x) for x in ("LZMAError", "error") if hasattr(module, x))
         try:
-            with module.open(self.path, "rb") as stream:
+            with self._member(module) if self.member else module.open(self.path, "rb") as stream:
                 yield _recoded(stream, self.encoding) if self.encoding else stream
         except UnicodeError:
             cause = f"{self.label} is not valid {self.encoding} text, or is cut off."
             raise DataError(cause, "Set data.encoding, or save it as UTF-8.", ENCODING) from None
         except failures as error:
             raise unreadable(self.label, error) from None
+
+    def _member(self, zipfile: ModuleType) -> Any:
+        with zipfile.ZipFile(self.path) as archive:
+            try:
+                return archive.open(self.member)
+            except RuntimeError:
+                cause = f"{self.label} has a password, or is packed in a way that gmm cannot read."
+                raise DataError(cause, "Unpack it, and name the file.", PATH) from None
+
+    @contextmanager
+    def parsed(self, *, may_have_password: bool = False) -> Iterator[Any]:
+        """A stream that can seek, for a library that fails on damage with errors of any kind."""
+        try:
+            with self.open() as stream, warnings.catch_warnings(action="ignore"):
+                yield io.BytesIO(self._whole(stream)) if self.packer else stream
+        except (GmmError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
+            raise
+        except BaseException as error:  # a library in Rust panics with no ordinary exception
+            if may_have_password:
+                cause = f"{self.label} is damaged, or has a password."
+                raise DataError(cause, "Save it again, without one.", PATH) from None
+            raise unreadable(self.label, error) from None
+
+    def _whole(self, stream: io.BufferedIOBase) -> bytes:
+        pieces = []
+        while piece := stream.read(_PIECE_BYTES):
+            pieces.append(piece)
+            numbers = 2 * len(pieces) * _PIECE_BYTES / 8
+            require_memory(numbers, f"Unpacked, {self.label}", "Unpack it, and name the file.")
+        return b"".join(pieces)
+
+    def members(self) -> list[str]:
+        from zipfile import ZipFile
+
+        with self.parsed() as stream, ZipFile(stream) as archive:
+            return archive.namelist()
 
     def head(self, size: int) -> bytes:
         with self.open() as stream:
@@ -92,20 +144,13 @@ def _recoded(stream: BinaryIO, encoding: str) -> io.BufferedReader:
     return io.BufferedReader(_Recoder(io.TextIOWrapper(stream, encoding, newline="")))
 
 
-def unreadable(label: str, error: Exception) -> DataError:
+def unreadable(label: str, error: BaseException) -> DataError:
     if isinstance(error, OSError) and error.errno and error.filename:
         return DataError(f"{label} cannot be read: {error.strerror}.", key=PATH)
     return DataError(f"{label} is damaged or cut off.", "Save or copy it again.", PATH)
 
 
-def text_file(path: Path, label: str, encoding: str | None) -> TextFile:
-    start = TextFile(path, label).head(8)
-    packer = next((name for magic, name in _PACKERS.items() if start.startswith(magic)), None)
-    head = TextFile(path, label, packer).head(HEAD_BYTES)
-    return TextFile(path, label, packer, _stated(encoding) if encoding else wide_encoding(head))
-
-
-def _stated(encoding: str) -> str:
+def stated_encoding(encoding: str) -> str:
     try:
         "".encode(encoding)
         io.TextIOWrapper(io.BytesIO(), encoding)

@@ -1,70 +1,64 @@
-"""Excel workbooks."""
+"""Finds the sheet of a workbook, and the table on it."""
 
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
-from functools import cached_property
-from itertools import islice
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice, pairwise
 from typing import Any
 
-from openpyxl import load_workbook
-from openpyxl.cell.read_only import EMPTY_CELL
-from openpyxl.utils import get_column_letter
-
-from gmm_cli.core.errors import DataError, GmmError, listed
+from gmm_cli.core.errors import DataError, listed
 from gmm_cli.data.readers.cells import TextColumn
 from gmm_cli.data.readers.columns import Column
-from gmm_cli.data.readers.in_memory import spell_cell
-from gmm_cli.data.readers.layout import SAMPLE_ROWS, Row, find_header, units_row, without_footer
-from gmm_cli.data.readers.numerals import Style, is_number
-from gmm_cli.data.readers.sniff import choose_header
+from gmm_cli.data.readers.layout import (
+    SAMPLE_ROWS,
+    Row,
+    find_header,
+    last_header_row,
+    title_rows,
+    without_footer,
+)
+from gmm_cli.data.readers.numerals import is_number
+from gmm_cli.data.readers.sniff import choose_header, text_style
 from gmm_cli.data.readers.source import PATH, Reader, clean_names
-from gmm_cli.data.readers.streams import unreadable
+from gmm_cli.data.readers.tables import choose_table, is_repeat, title_of
+from gmm_cli.data.readers.typed import spell_cell
 from gmm_cli.data.section import DataSpec
 
 SHEET = ("data", "sheet")
 
 
+@dataclass(frozen=True)
+class Sheet:
+    """`values` yields the typed cells of each row, from the first row and column on."""
+
+    title: str
+    is_visible: bool
+    values: Callable[[], Iterator[Sequence[Any]]]
+
+
 class WorkbookReader(Reader):
-    def __init__(self, path: Path, spec: DataSpec) -> None:
-        super().__init__(path.name)
-        self.path = path
-        self.style = Style(spec.decimal or ".", bool(spec.decimal), tuple(spec.na_values))
-        self.unset: set[tuple[int, int]] = set()  # cells that exist but hold no value
-        with self._opened() as book:
-            sheet = self._choose(book.worksheets, spec.sheet)
-            self.title = sheet.title
-            if len(book.worksheets) > 1:
-                self.label = f"{path.name}, sheet '{sheet.title}'"
-            rows = list(self._rows(sheet))
-        header = choose_header(
-            _padded(rows[: SAMPLE_ROWS + (spec.header or 0)]), spec.header, self.label, self.notes
-        )
+    def __init__(self, label: str, sheets: Sequence[Sheet], spec: DataSpec) -> None:
+        super().__init__(label)
+        self.style = replace(text_style(spec), has_types=True)
+        sheet = self._choose(sheets, spec.sheet)
+        self.title = sheet.title
+        if len(sheets) > 1:
+            self.label = f"{label}, sheet '{sheet.title}'"
+        rows = list(self._rows(sheet))
+        first = _padded(rows[: SAMPLE_ROWS + (spec.header or 0)])
+        header = choose_header(first, spec.header, self.label, self.notes)
         self.names = clean_names(header.cells)
+        header, rows = self._table(header, rows, spec.table)
         below = _padded(rows[header.line : header.line + SAMPLE_ROWS])
-        last = units_row(header, below, spec.na_values, self.label, self.notes) or header
+        last = last_header_row(header, below, spec.na_values, self.label, self.notes)
         body = without_footer(rows[last.line :], len(header.filled), self.label, self.notes)
         self.rows = [row for row in body if not row.is_blank or len(header.filled) == 1]
         if len(self.rows) < len(body):
             self.notes.remark(f"{self.label}: blank rows among the data are skipped.")
 
-    @contextmanager
-    def _opened(self, *, values: bool = True) -> Iterator[Any]:
-        try:
-            with (
-                warnings.catch_warnings(action="ignore"),
-                self.path.open("rb") as stream,
-                closing(load_workbook(stream, read_only=True, data_only=values)) as book,
-            ):
-                yield book
-        except GmmError:
-            raise
-        except Exception as error:  # a damaged file fails in openpyxl with errors of any kind
-            raise unreadable(self.label, error) from None
-
-    def _choose(self, sheets: list[Any], stated: str | int | None) -> Any:
+    def _choose(self, sheets: Sequence[Sheet], stated: str | int | None) -> Sheet:
         titles = [sheet.title for sheet in sheets]
+        if not sheets:
+            raise DataError(f"{self.label} has no sheet of cells.", key=PATH)
         if stated is not None:
             by_name = {str(number): sheet for number, sheet in enumerate(sheets, 1)}
             by_name |= {sheet.title.strip().casefold(): sheet for sheet in sheets}
@@ -72,11 +66,10 @@ class WorkbookReader(Reader):
                 return by_name[key]
             fix = f"Its sheets, counted from 1, are {listed(titles)}."
             raise DataError(f"{self.label} has no sheet {stated!r}.", fix, SHEET)
-        shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+        shown = [sheet for sheet in sheets if sheet.is_visible] or sheets
         if len(shown) == 1:
             return shown[0]
         samples = [_padded(list(islice(self._rows(sheet), SAMPLE_ROWS))) for sheet in shown]
-        self.unset.clear()
         sizes = [sum(is_number(cell) for row in rows for cell in row.filled) for rows in samples]
         headers = [header and header.filled for header in map(find_header, samples)]
         best = sizes.index(max(sizes))
@@ -88,46 +81,41 @@ class WorkbookReader(Reader):
         )
         return shown[best]
 
-    def _rows(self, sheet: Any) -> Iterator[Row]:
-        sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
-        for line, cells in enumerate(sheet.iter_rows(), 1):
-            texts = []
-            for position, cell in enumerate(cells):
-                value, text = cell.value, spell_cell(cell.value)
-                if value is None and cell is not EMPTY_CELL and cell.data_type == "n":
-                    self.unset.add((line, position))
-                is_float = isinstance(value, float)
-                texts.append(text.replace(".", self.style.decimal or ".") if is_float else text)
-            yield Row(line, texts)
+    def _rows(self, sheet: Sheet) -> Iterator[Row]:
+        mark = self.style.decimal or "."
+        for line, values in enumerate(sheet.values(), 1):
+            cells = [spell_cell(value) for value in values]
+            if mark != ".":
+                typed = zip(cells, values, strict=True)
+                cells = [x.replace(".", mark) if isinstance(v, float) else x for x, v in typed]
+            yield Row(line, cells)
 
-    @cached_property
-    def _uncalculated(self) -> list[tuple[int, int]]:
-        """Formulas that were saved without a result would otherwise pass for missing values."""
-        with self._opened(values=False) as book:
-            sheet = book[self.title]
-            sheet.reset_dimensions()
-            return [
-                (line, position)
-                for line, values in enumerate(sheet.iter_rows(values_only=True), 1)
-                for position, value in enumerate(values)
-                if value is not None and (line, position) in self.unset
-            ]
+    def _table(
+        self, header: Row, rows: list[Row], stated: str | int | None
+    ) -> tuple[Row, list[Row]]:
+        """The header of the chosen table, and the sheet's rows to the table's end."""
+        headers = [header, *(row for row in rows[header.line :] if is_repeat(row, header))]
+        titles, ends = [title_of(rows[: header.line - 1])], []
+        for before, own in pairwise(headers):
+            between = rows[before.line : own.line - 1]
+            ends.append(own.line - 1 - title_rows(between, header, len(header.cells)))
+            titles.append(title_of(rows[ends[-1] : own.line - 1]))
+        chosen = choose_table(titles, stated, self.label, self.notes)
+        # A table further down may stand in other columns.
+        self.names = clean_names(headers[chosen].cells)
+        return headers[chosen], rows[: [*ends, len(rows)][chosen]]
 
     def load(self, wanted: Mapping[str, bool]) -> tuple[int, dict[str, Column]]:
         columns: dict[str, Column] = {}
         for name in wanted:
             position = self.names.index(name)
-            self._refuse_uncalculated(position)
             cells = [row.cells[position] if position < len(row.cells) else "" for row in self.rows]
+            self.check_formulas(position, cells)
             columns[name] = TextColumn(name, cells, self.style)
         return len(self.rows), columns
 
-    def _refuse_uncalculated(self, position: int) -> None:
-        suspects = {(row.line, position) for row in self.rows} & self.unset
-        if suspects and (found := suspects.intersection(self._uncalculated)):
-            cell = f"{get_column_letter(position + 1)}{min(found)[0]}"
-            cause = f"{self.label}: the formula in cell {cell} has no saved result."
-            raise DataError(cause, "Open the workbook in a spreadsheet program and save it.", PATH)
+    def check_formulas(self, position: int, cells: list[str]) -> None:
+        """Refuses a column whose formulas were saved without their results."""
 
     def place(self, row: int) -> str:
         return f"{self.label}, row {self.rows[row].line}"

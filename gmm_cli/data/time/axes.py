@@ -6,7 +6,7 @@ from gmm_cli.core.arrays import Ints
 from gmm_cli.core.errors import DataError
 from gmm_cli.data.time.dates import NANOS
 from gmm_cli.data.time.frequency import FREQUENCY, OBSERVED, Axis, Step
-from gmm_cli.data.time.moments import Moments
+from gmm_cli.data.time.moments import FIRST_DAY, Moments
 
 
 def calendar_axis(moments: Moments, step: Step | None, column: str) -> Axis:
@@ -17,8 +17,11 @@ def calendar_axis(moments: Moments, step: Step | None, column: str) -> Axis:
     unit = unit or _natural_unit(days, months, instants, column, strict=step is None)
     has_clock = unit in ("second", "nanosecond")
     labels = _clock_labels(moments) if has_clock else moments.spelled_days()
+    is_weekly = step == Step("day", 7) or (unit == "calendar week" and step != Step(unit, 1))
     if unit == "month":
         axis = _month_axis(months, step)
+    elif is_weekly and (weeks := stata_weeks(days)) is not None:
+        axis = Axis(7 * weeks, "day", labels, 7)
     elif unit == "calendar week" or (step == Step("day", 7) and len(set(days % 7)) > 1):
         axis = Axis(days // 7 * (7 if unit == "day" else 1), unit, labels)
     elif unit == "business day":
@@ -46,6 +49,17 @@ def _nanoseconds(moments: Moments, column: str) -> Ints:
         raise DataError(cause, "Check it for a date that stands for missing.", FREQUENCY)
     nanoseconds: Ints = seconds * NANOS + moments.nanos
     return nanoseconds
+
+
+def stata_weeks(days: Ints) -> Ints | None:
+    """Stata's years have 52 weeks from 1 January on, so the weekday changes with the year."""
+    dates = FIRST_DAY + days
+    years = dates.astype("datetime64[Y]")
+    weeks, rest = np.divmod((dates - years).astype(np.int64), 7)
+    if rest.any() or weeks.max() > 51 or not weeks.any():
+        return None
+    counts: Ints = 52 * years.astype(np.int64) + weeks
+    return counts
 
 
 def _is_distinct(coarse: Ints, fine: Ints) -> bool:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import DataError
 from gmm_cli.data.table import Categories, Dating
-from gmm_cli.data.time.axes import calendar_axis
+from gmm_cli.data.time.axes import calendar_axis, stata_weeks
 from gmm_cli.data.time.dates import NANOS, Moment, fitting_orders, mostly_dates, parse_dates
 from gmm_cli.data.time.frequency import Step, parse_frequency
 from gmm_cli.data.time.moments import DAY, Moments, number_moments, text_moments, year_spans
@@ -36,7 +36,7 @@ class Calendar:
 
     def on_rows(self, values: NDArray[Any], found: Categories) -> Array:
         """A value for each level as one for each row of `found`, with NaN for a missing time."""
-        own = values[np.searchsorted(self.levels, found.levels)] if len(found.levels) else []
+        own = values[np.searchsorted(self.levels, found.levels) if len(found.levels) else slice(0)]
         return np.append(own, np.nan)[found.codes]
 
     @property
@@ -75,6 +75,9 @@ class Calendar:
             return self.moments.at(int(same.argmax()))
         if re.fullmatch(r"[0-9]{5,8}|[0-9]{4}\.[0-9]+|[0-9]{4}\W[1-4]", quoted):
             return self._parse_by_frequency(quoted)
+        if (week := re.fullmatch(r"([0-9]{4})w([0-9]{1,2})", quoted)) and self._has_stata_weeks:
+            first = date(max(int(week[1]), 1), 1, 1) + timedelta(weeks=int(week[2]) - 1)
+            return Moment(first, days=7) if 1 <= int(week[2]) <= 52 else None
         if spans := year_spans([quoted]):
             is_month = mostly_dates([quoted]) and self.moments.lengths.max() < 12
             if not is_month:
@@ -86,6 +89,10 @@ class Calendar:
             own = fitting_orders(self.levels.astype(str).tolist())
             order = own[0] if len(own) == 1 and own[0] in orders and own != ["ymd"] else None
         return parse_dates([quoted], order, f"The time beside '{self.column}'")[0]
+
+    @property
+    def _has_stata_weeks(self) -> bool:
+        return not self.moments.lengths.any() and stata_weeks(self.moments.days) is not None
 
     def _parse_by_frequency(self, quoted: str) -> Moment | None:
         """1990:1 and 199001 are a quarter beside quarters, and else a month."""

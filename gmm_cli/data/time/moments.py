@@ -20,7 +20,7 @@ from gmm_cli.data.time.numeric_dates import (
 )
 
 DAY = 86_400
-_FIRST_DAY = np.datetime64("0001-01-01")
+FIRST_DAY = np.datetime64("0001-01-01")
 _YEAR_SPAN = re.compile(r"(?:FY ?)?([0-9]{4}) ?(?:[-/‐‑–—−]|to) ?([0-9]{2}|[0-9]{4})")
 
 
@@ -60,7 +60,7 @@ class Moments:
     @cached_property
     def month_counts(self) -> Ints:
         """Twelve times the year, plus the months before in that year."""
-        return (_FIRST_DAY + self.days).astype("datetime64[M]").astype(np.int64) + 1970 * 12
+        return (FIRST_DAY + self.days).astype("datetime64[M]").astype(np.int64) + 1970 * 12
 
     @property
     def elapsed(self) -> Ints:
@@ -68,7 +68,7 @@ class Moments:
         return self.days * DAY + self.seconds - self.offsets
 
     def spelled_days(self) -> list[str]:
-        spelled: list[str] = (_FIRST_DAY + self.days).astype(str).tolist()
+        spelled: list[str] = (FIRST_DAY + self.days).astype(str).tolist()
         return spelled
 
 
@@ -124,6 +124,4 @@ def _as_quarters(cells: Sequence[str], moments: Moments, step: Step | None, colu
         cause = f"In the time column '{column}', {cells[0]!r} may be a month or a quarter."
         raise DataError(cause, "Set data.frequency to monthly or quarterly.", FREQUENCY)
     starts = ((years - 1970) * 12 + 3 * quarters).astype("datetime64[M]").astype("datetime64[D]")
-    return replace(
-        moments, days=(starts - _FIRST_DAY).astype(np.int64), lengths=3 * moments.lengths
-    )
+    return replace(moments, days=(starts - FIRST_DAY).astype(np.int64), lengths=3 * moments.lengths)

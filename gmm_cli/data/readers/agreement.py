@@ -1,0 +1,248 @@
+"""Makes the parts of a data set agree on what a column holds, in memory and on partitions.
+
+Each part is surveyed where it is, the surveys are judged together, and each part conforms.
+"""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array, Ints
+from gmm_cli.core.errors import DataError
+from gmm_cli.core.notes import Notes
+from gmm_cli.data.readers.cells import TextColumn, mixes_units
+from gmm_cli.data.readers.columns import CellError, Column, NumberColumn, factorize, quote, spell
+from gmm_cli.data.readers.numerals import Style
+from gmm_cli.data.readers.source import PATH, ColumnTable
+from gmm_cli.data.table import Categories, Family, Kind
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one part holds in a column. Its distinct `values` are told only of a label."""
+
+    name: str
+    part: str
+    kind: Kind
+    style: Style | None = None
+    units: frozenset[str] = frozenset()
+    decimal: str | None = None
+    """The mark of its numbers, if they are text and have one."""
+    value_labels: Mapping[float, str] | None = None
+    counts_in: str = ""
+    values: Sequence[str] | Array = ()
+    counts: Sequence[int] | Ints = ()
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """`levels` names the view of a part that gives its categories."""
+
+    kind: Kind
+    levels: str
+    value_labels: Mapping[float, str]
+    no_numbers: tuple[str, str] | None
+    """Why the parts' numbers cannot be stacked, and what to do."""
+
+
+def survey(table: ColumnTable) -> list[Survey]:
+    return [
+        survey_column(column, table.reader.label, name in table.labels)
+        for name, column in table.columns.items()
+    ]
+
+
+def agree(surveys: Sequence[Survey], notes: Notes) -> dict[str, Agreement]:
+    by_name: dict[str, list[Survey]] = {}
+    for one in surveys:
+        by_name.setdefault(one.name, []).append(one)
+    return {name: _agree(name, parts, notes) for name, parts in by_name.items()}
+
+
+def conform(table: ColumnTable, terms: Mapping[str, Agreement]) -> ColumnTable:
+    columns = {name: AgreedColumn(column, terms[name]) for name, column in table.columns.items()}
+    return replace(table, columns=dict(columns))
+
+
+def survey_column(column: Column, part: str, is_label: bool) -> Survey:
+    found = Survey(column.name, part, column.kind, column.style)
+    if isinstance(column, TextColumn):
+        if column.kind.family in (Family.NUMBER, Family.CODE):
+            found = replace(found, units=column.units, decimal=column.used_decimal)
+        if is_label or column.kind.family is not Family.NUMBER:
+            cells = column.written
+            return replace(found, values=cells, counts=column.counts)
+        return found
+    assert isinstance(column, NumberColumn)
+    numbers = column.numbers
+    found = replace(found, counts_in=column.counts_in)
+    if (np.abs(numbers) > 0).any():
+        has_mark = column.style is not None and bool((numbers % 1 > 0).any())
+        decimal = column.style.decimal if column.style and has_mark else None
+        found = replace(found, units=frozenset([""]), decimal=decimal)
+    if not is_label and not column.value_labels:
+        return found
+    levels, counts = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
+    if labels := column.value_labels:
+        held = {code: labels[code] for code in levels.tolist() if code in labels}
+        found = replace(found, value_labels=held)
+    return replace(found, values=levels, counts=counts) if is_label else found
+
+
+def _agree(name: str, parts: list[Survey], notes: Notes) -> Agreement:
+    _check_units(name, parts)
+    _check_decimals(name, parts)
+    kinds = [part.kind for part in parts]
+    families = {kind.family for kind in kinds}
+    order = (Family.TIME, Family.CODE, Family.LABELLED, Family.NUMBER)
+    family = next((family for family in order if family in families), Family.TEXT)
+    bits = max(kind.bits for kind in kinds)
+    kind = Kind(family, bits, max(kind.rounding for kind in kinds))
+    if renumbering := _renumbering(name, parts):
+        notes.remark(f"{renumbering} The parts are stacked by their labels.")
+        fix = f"Use factor({name}) or its quoted labels, or list the codes under data.na_values."
+        return Agreement(Kind(Family.TEXT), "text", {}, (renumbering, fix))
+    labels = _merged_labels(name, parts, notes)
+    if len({part.counts_in for part in parts if part.counts_in}) > 1:
+        cause = f"The parts count the dates in column '{name}' in different units."
+        return Agreement(kind, "text", labels, (cause, "Compare it with a quoted date."))
+    if any(part.counts_in for part in parts):
+        return Agreement(kind, "text", labels, None)
+    if not any(isinstance(part.values, list | tuple) and part.values for part in parts):
+        return Agreement(kind, "numbers", labels, None)
+    whole = _as_one(name, parts)
+    levels = "numbers"
+    # A stray word among numbers is found again by its part, which knows the line.
+    with suppress(CellError):
+        if whole.categories.levels.dtype.kind == "U":
+            levels = "text" if whole.categories is whole.text else "identifiers"
+        notes.extend(whole.notes)
+    if whole.kind.family is not Family.NUMBER:
+        kind = whole.kind
+    elif family in (Family.TEXT, Family.TIME):
+        kind = replace(kind, family=Family.NUMBER)
+    return Agreement(kind, levels, labels, None)
+
+
+def _as_one(name: str, parts: list[Survey]) -> TextColumn:
+    """The distinct cells of all parts, so that 007 in one is not 7 in another."""
+    texts = [part for part in parts if not isinstance(part.values, np.ndarray) and part.values]
+    style = next(part.style for part in texts if part.style)
+    mark = next((part.decimal for part in texts if part.decimal), style.decimal or ".")
+    tally: Counter[str] = Counter()
+    for part in parts:
+        cells = part.values
+        if isinstance(cells, np.ndarray):
+            cells = [spell(level).replace(".", mark) for level in cells.tolist()]
+        elif part.decimal and part.decimal != mark:
+            cells = [cell.translate({ord("."): ",", ord(","): "."}) for cell in cells]
+        for cell, count in zip(cells, part.counts, strict=True):
+            tally[cell] += int(count)
+    whole = TextColumn(name, list(tally), replace(style, decimal=mark))
+    whole.counts = np.array(list(tally.values()))
+    return whole
+
+
+def _check_units(name: str, parts: list[Survey]) -> None:
+    # A part that mixes units itself is refused with its line.
+    first_with = {unit: p.part for p in reversed(parts) if len(p.units) == 1 for unit in p.units}
+    if mixes_units(first_with):
+        held = [f"{unit or 'plain numbers'} in {part}" for unit, part in first_with.items()]
+        cause = f"Column '{name}' is not in one unit: it has {' and '.join(held)}."
+        raise DataError(cause, "Write all its cells in one unit.", PATH)
+
+
+def _check_decimals(name: str, parts: list[Survey]) -> None:
+    """A part whose 1.234 shows no mark must not stand beside one that has 1.234,50."""
+    comma = next((part for part in parts if part.decimal == ","), None)
+    guessed = (p for p in parts if p.decimal == "." and p.style and p.style.is_assumed)
+    if comma and (other := next(guessed, None)):
+        raise DataError(
+            f"Column '{name}' has a decimal comma in {comma.part}, but a point in other rows "
+            f"of {other.part} may separate decimals or thousands.",
+            "Set data.decimal to '.' or ','.",
+            ("data", "decimal"),
+        )
+
+
+def _folded(word: str) -> str:
+    return " ".join(word.casefold().split())
+
+
+def _renumbering(name: str, parts: list[Survey]) -> str | None:
+    """In words, the first label that two parts give to different codes."""
+    seen: dict[str, tuple[set[float], str]] = {}
+    for part in parts:
+        codes: dict[str, set[float]] = {}
+        for code, word in (part.value_labels or {}).items():
+            codes.setdefault(word, set()).add(code)
+        for word, own in codes.items():
+            others, where = seen.setdefault(_folded(word), (own, part.part))
+            if own.isdisjoint(others) and where != part.part:
+                cause = (
+                    f"In column '{name}', {quote(word)} is {spell(min(others))} in {where} "
+                    f"and {spell(min(own))} in {part.part}."
+                )
+                if any(other.value_labels is None and other.units for other in parts):
+                    raise DataError(cause, "Give every part the same value labels.", PATH)
+                return cause
+    return None
+
+
+def _merged_labels(name: str, parts: list[Survey], notes: Notes) -> dict[float, str]:
+    merged: dict[float, tuple[str, str]] = {}
+    conflicts = []
+    for part in parts:
+        for code, word in (part.value_labels or {}).items():
+            first, where = merged.setdefault(code, (word, part.part))
+            if _folded(first) != _folded(word):
+                told = f"{quote(first)} in {where} and {quote(word)} in {part.part}"
+                conflicts.append(f"{spell(code)} is {told}")
+    if conflicts:
+        notes.warn(
+            "labels_differ",
+            f"In column '{name}', {conflicts[0]}. The parts are stacked by code, under the first "
+            "label; if these are different things, give them different codes.",
+        )
+    return {code: word for code, (word, _) in merged.items()}
+
+
+class AgreedColumn(Column):
+    """One part's rows of a column, read as the whole column is."""
+
+    def __init__(self, part: Column, agreement: Agreement) -> None:
+        super().__init__(part.name)
+        self.part, self.agreement = part, agreement
+        self.kind, self.notes = agreement.kind, part.notes
+
+    def take(self, rows: Ints) -> Column:
+        return AgreedColumn(self.part.take(rows), self.agreement)
+
+    @cached_property
+    def numbers(self) -> Array:
+        if self.agreement.no_numbers:
+            raise DataError(*self.agreement.no_numbers, PATH)
+        numbers, bits = self.part.numbers, self.part.kind.bits
+        if bits == self.kind.bits:
+            return numbers
+        # Through its digits, a single-precision 0.1 becomes the 0.1 of the other parts.
+        levels, codes = np.unique(numbers.astype(f"float{bits}"), return_inverse=True)
+        return levels.astype(str).astype(float)[codes]
+
+    @cached_property
+    def categories(self) -> Categories:
+        if self.agreement.levels == "numbers":
+            return factorize(self.numbers)
+        return self.text if self.agreement.levels == "text" else self.part.identifiers
+
+    @cached_property
+    def text(self) -> Categories:
+        labels = self.agreement.value_labels
+        is_number = self.part.kind.family in (Family.NUMBER, Family.LABELLED)
+        if is_number and labels and not self.agreement.no_numbers:
+            return NumberColumn(self.name, self.numbers, (), labels).text
+        return self.part.text

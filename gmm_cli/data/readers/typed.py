@@ -1,0 +1,61 @@
+"""Columns from values that carry their type: numpy's arrays and pandas' series."""
+
+from collections.abc import Sequence
+from datetime import date
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmm_cli.data.readers.cells import TextColumn
+from gmm_cli.data.readers.columns import EXACT_INTEGERS, Column, NumberColumn, spell, spell_date
+from gmm_cli.data.readers.numerals import Style
+
+
+def typed_style(na_values: Sequence[str]) -> Style:
+    return Style(na_values=tuple(na_values), has_nulls=True, has_types=True)
+
+
+def from_array(name: str, values: NDArray[Any], style: Style) -> Column:
+    kind = values.dtype.kind
+    if kind in "fb" or (kind in "iu" and not _is_inexact(values)):
+        return NumberColumn(name, values, style.missing_numbers)
+    if kind not in "iuUS":
+        from pandas import Series
+
+        return from_series(name, Series(values).infer_objects(), style)
+    levels, codes = np.unique(values, return_inverse=True)
+    return TextColumn(name, list(map(spell_cell, levels.tolist())), style, codes)
+
+
+def from_series(name: str, series: Any, style: Style) -> Column:
+    kind = series.dtype.kind
+    if kind in "fb" or (kind in "iu" and not _is_inexact(series.dropna().to_numpy())):
+        stored = getattr(series.dtype, "subtype", series.dtype)  # of a sparse column
+        stored = f"f{stored.itemsize}" if kind == "f" else float
+        return NumberColumn(name, series.to_numpy(stored, na_value=np.nan), style.missing_numbers)
+    try:
+        codes, levels = series.factorize()
+    except (TypeError, NotImplementedError):  # cells that hold lists
+        codes, levels = series.astype(str).factorize()
+    return TextColumn(name, list(map(spell_cell, levels)), style, codes)
+
+
+def _is_inexact(integers: NDArray[Any]) -> bool:
+    """Whether floats would round some of these, as they would long identifiers."""
+    return len(integers) > 0 and max(int(integers.max()), -int(integers.min())) >= EXACT_INTEGERS
+
+
+def spell_cell(value: Any) -> str:
+    """A typed value as a CSV file would hold it."""
+    if isinstance(value, date):
+        return spell_date(value)
+    if isinstance(value, float | np.floating):
+        return spell(float(str(value))) if value == value else ""
+    if isinstance(value, bytes):
+        text = value.decode(errors="replace")
+        is_text = text.isprintable() and "\ufffd" not in text and text == text.strip()
+        return text if is_text else f"0x{value.hex()}"
+    if getattr(value, "freqstr", "").startswith("W"):  # pandas spells a week by both its ends
+        return spell_date(value.end_time.date())
+    return "" if value is None else str(value)
