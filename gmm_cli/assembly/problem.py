@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gmm_cli.assembly.roles import Roles
 from gmm_cli.core.arrays import Columns
 from gmm_cli.core.findings import Findings
 from gmm_cli.core.notes import Notes
@@ -67,6 +68,8 @@ class Problem:
     """First-step weights that only this template can form."""
     diagnostics: Sequence[Callable[[Fit, Notes], Findings]] = ()
     predictor: Predictor | None = None
+    roles: Sequence[Roles] = ()
+    """What each equation takes its terms for, which the checks of meaning judge."""
     finish: Callable[[Fit], Fit] | None = None
     """The template's last word on V and on t's degrees of freedom."""
     files: Mapping[str, str] = field(default_factory=dict)

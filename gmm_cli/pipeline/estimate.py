@@ -37,6 +37,10 @@ def ready(spec: Spec, context: Context, notes: Notes) -> Prepared:
 def fitted(prepared: Prepared, notes: Notes) -> Fit:
     problem = prepared.problem
     fit = fit_model(problem.model, prepared.method, notes)
+    if prepared.spec.as_printed:
+        from gmm_cli.inference.printed import printed_fit
+
+        fit = printed_fit(prepared.spec.as_printed, fit)
     return problem.finish(fit) if problem.finish else fit
 
 

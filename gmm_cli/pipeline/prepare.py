@@ -9,7 +9,7 @@ import numpy as np
 from gmm_cli.assembly.problem import Inputs, Problem
 from gmm_cli.core.errors import Fault, Key, SpecError, suggest
 from gmm_cli.core.notes import Notes
-from gmm_cli.covariance.choice import choose_covariance
+from gmm_cli.covariance.choice import choose_covariance, labelling_for
 from gmm_cli.data.engine import Engine
 from gmm_cli.data.sample.dataset import Dataset
 from gmm_cli.data.section import DataSpec
@@ -46,7 +46,7 @@ def prepare(
     """
     spec = spec.with_defaults()
     engine = choose_engine(_with_table_as_data(spec, context), context, notes)
-    data = Dataset(engine, spec.data, spec.covariance.cluster, notes)
+    data = Dataset(engine, spec.data, labelling_for(spec.data, spec.covariance), notes)
     data.window = window
     for key, sources in (required or {}).items():
         data.require(sources, key)

@@ -55,7 +55,9 @@ class Spec(Section):
     selection: SelectionSpec | None = None
     simulation: SimulationSpec | None = None
     sensitivity: bool = Field(False, description="Shows how each estimate rests on each moment.")
-    as_printed: Option[Literal["ivreg2", "reghdfe", "xtabond2", "xtabond"]] | None = Field(
+    as_printed: (
+        Option[Literal["ivreg2", "ivregress", "reghdfe", "ml", "xtabond2", "xtabond"]] | None
+    ) = Field(
         None, description="Adds what this Stata command prints, by its formulas; `match` sets it."
     )
     silence: Many[Option[Text]] = Field(
