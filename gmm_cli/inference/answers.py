@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gmm_cli.core.errors import Fault, SpecError
 from gmm_cli.core.findings import UNASKED_TESTS, Findings
@@ -11,9 +11,16 @@ from gmm_cli.core.workers import Workers
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.catalogue import TEST_TYPES, TestType
 from gmm_cli.inference.overidentification import overidentification
+from gmm_cli.inference.predictions.goodness import goodness_of_fit
+from gmm_cli.inference.predictions.means import coefficients_of, has_fitted_values
 from gmm_cli.inference.requests import NamedTest, Requests
+from gmm_cli.inference.wald import model_test
 from gmm_cli.inference.weak.strength import identification_strength
 from gmm_cli.models.model import MomentModel
+from gmm_cli.models.predictor import Index
+
+if TYPE_CHECKING:
+    from gmm_cli.models.targets import Targets
 
 
 def check_requests(requests: Requests, model: MomentModel) -> None:
@@ -31,16 +38,22 @@ def check_requests(requests: Requests, model: MomentModel) -> None:
 def _checks(requests: Requests, model: MomentModel) -> Iterator[Callable[[], object]]:
     for kind, test in _tests(requests):
         yield partial(_check_name, test.name, UNASKED_TESTS)
-        if kind.read:
+        if model.targets is not None:
+            yield partial(_check_targets, kind, test, model.targets)
+        if kind.read and not (kind.needs_rows and model.targets):
             yield partial(kind.read, test, model)
     if requests.vocabulary.derived:
         from gmm_cli.inference.restrictions.reading import derived_functions
 
         yield partial(derived_functions, requests.vocabulary, model)
-    if requests.bootstrap:
-        from gmm_cli.inference.bootstrap.choice import bootstrap_type
+    if requests.margins:
+        from gmm_cli.inference.predictions.margins import read_margins
 
-        yield partial(bootstrap_type, requests.spec, model)
+        yield partial(read_margins, requests, model)
+    if requests.bootstrap:
+        from gmm_cli.inference.bootstrap.choice import resampling_type
+
+        yield partial(resampling_type, requests.bootstrap, requests.covariance, model)
 
 
 def _tests(requests: Requests) -> Iterator[tuple[TestType, NamedTest[Any]]]:
@@ -55,6 +68,30 @@ def _check_name(name: str, taken: Collection[str]) -> None:
         raise SpecError(cause, "Give yours another name.", ("tests", name))
 
 
+def _check_targets(kind: TestType, test: NamedTest[Any], targets: "Targets") -> None:
+    if not targets.has_correlations:
+        raise SpecError(
+            "The targets' correlations are not given, and every test needs them.",
+            "Add model.targets_covariance, or put the quantity in 'derived', whose error is then "
+            "the worst case.",
+            test.key,
+        )
+    if kind.needs_rows:
+        cause = f"The {kind.title} needs rows of data, and the model has only targets."
+        raise SpecError(cause, "Use the type wald, distance or anderson_rubin.", test.key)
+
+
+def _of_predictor(requests: Requests, fit: Fit) -> Findings:
+    findings, predictor = Findings(), requests.predictor
+    if predictor is None:
+        return findings
+    if isinstance(predictor.mean, Index):
+        findings.tests = model_test(fit)
+    if has_fitted_values(predictor):
+        findings.fit = goodness_of_fit(predictor, fit, coefficients_of(requests, fit))
+    return findings
+
+
 def infer(
     requests: Requests, fit: Fit, workers: Workers, notes: Notes, diagnostics: bool = True
 ) -> Findings:
@@ -62,20 +99,28 @@ def infer(
     findings = Findings(tests=overidentification(fit))
     findings.update(fit.estimate.findings)
     if diagnostics:
-        findings.update(identification_strength(fit, notes))
+        findings.update(identification_strength(fit, requests.level, notes))
+    taken = list(findings.tests)
+    if diagnostics:
+        # A spec's own test named `model` takes the place of the one that is added here.
+        findings.update(_of_predictor(requests, fit))
     for kind, test in _tests(requests):
-        _check_name(test.name, findings.tests)
+        _check_name(test.name, taken)
         findings.tests[test.name] = kind.run(test, fit, notes)
     if requests.vocabulary.derived:
         from gmm_cli.inference.restrictions.derived import derived_rows
 
         findings.derived |= derived_rows(requests, fit, notes)
+    if requests.margins:
+        from gmm_cli.inference.predictions.margins import margins
+
+        findings.margins = margins(requests, fit, notes)
     if requests.sensitivity:
         from gmm_cli.inference.sensitivity import sensitivity
 
         findings.details |= sensitivity(fit)
     if requests.bootstrap:
-        from gmm_cli.inference.bootstrap.summary import add_bootstrap
+        from gmm_cli.inference.bootstrap.summary import bootstrap
 
-        add_bootstrap(findings, requests.spec, fit, workers, notes)
+        bootstrap(findings, requests, requests.covariance, fit, workers, notes)
     return findings

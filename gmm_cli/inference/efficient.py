@@ -39,7 +39,7 @@ def efficient_step(fit: Fit) -> Step:
 def fixed_weight_minimum(fit: Fit) -> Step:
     """The minimum under the efficient step's weight, which the CUE's estimate is not."""
     step = efficient_step(fit)
-    if fit.needs_further_step or fit.method.weighting.scheme in ("two_step", "iterated"):
+    if fit.needs_further_step or fit.method.weighting.kind.holds_weight:
         return step
     return solve(fit.model, step.weight, step.theta, fit.method.optimizer, Notes())
 

@@ -103,7 +103,7 @@ def _enlarged(model: MomentModel, regressors: Sequence[Regressor]) -> tuple[Mome
 def _method_for(model: MomentModel, method: Method) -> Method:
     """The spec's steps where it takes steps. A weight from a file has no room for more moments."""
     weighting = method.weighting
-    if weighting.scheme not in ("one_step", "iterated", "cue"):
+    if not weighting.is_stepped:
         weighting = weighting.model_copy(update={"scheme": "two_step"})
     is_identity = weighting.initial == "identity"
     initial = named_weight(model, np.eye(len(model.moments))) if is_identity else None

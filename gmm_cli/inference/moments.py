@@ -2,8 +2,12 @@
 
 import numpy as np
 
+from gmm_cli.core.arrays import Array
 from gmm_cli.core.result import MomentSummary
 from gmm_cli.estimators.fit import Fit
+
+# A moment with less than this share of its own variance left is set to zero by the estimate.
+_NO_VARIANCE = 1e-12
 
 
 def moment_table(fit: Fit) -> dict[str, MomentSummary]:
@@ -11,6 +15,16 @@ def moment_table(fit: Fit) -> dict[str, MomentSummary]:
 
     A moment that the estimate sets to zero by construction has no t-ratio.
     """
+    model, mean = fit.model, fit.estimate.last.mean
+    means = mean if model.basis is None else model.basis @ mean
+    errors = _errors(fit) if len(means) > len(fit.theta) else np.full(len(means), np.nan)
+    return {
+        moment.name: {"mean": mean, "std_error": error, "statistic": mean / error}
+        for moment, mean, error in zip(model.moments, means.tolist(), errors.tolist(), strict=True)
+    }
+
+
+def _errors(fit: Fit) -> Array:
     model, step = fit.model, fit.estimate.last
     basis, s = model.to_named, step.weight.inverts
     if s is None or not step.weight.is_efficient:
@@ -18,11 +32,7 @@ def moment_table(fit: Fit) -> dict[str, MomentSummary]:
     slopes, spread = basis @ step.jacobian, s if model.basis is None else basis @ s
     left = basis - slopes @ step.influence
     variances = np.einsum("ij,ij->i", spread - slopes @ (step.influence @ s), left)
-    is_free = variances > 1e-12 * np.einsum("ij,ij->i", spread, basis)
-    is_free &= len(model.moments) > len(fit.theta)
-    errors = np.sqrt(np.where(is_free, variances, np.nan) / model.counts.units)
-    means = basis @ step.mean
-    return {
-        moment.name: {"mean": mean, "std_error": error, "statistic": mean / error}
-        for moment, mean, error in zip(model.moments, means.tolist(), errors.tolist(), strict=True)
-    }
+    is_free = variances > _NO_VARIANCE * np.einsum("ij,ij->i", spread, basis)
+    if model.targets is not None:
+        return np.where(is_free, model.targets.errors(left), np.nan)
+    return np.sqrt(np.where(is_free, variances, np.nan) / model.counts.units)

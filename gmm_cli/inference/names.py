@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from gmm_cli.core.errors import Fault, Key, SpecError, suggest
-from gmm_cli.expr.terms import parse_terms
+from gmm_cli.core.errors import Fault, Key, suggest
+from gmm_cli.expr.lists import names_of
 
 
 def matching(source: str, names: Sequence[str]) -> list[str]:
@@ -14,13 +14,7 @@ def matching(source: str, names: Sequence[str]) -> list[str]:
     for spelling in (source, source.strip("`"), "".join(source.replace("`", "").split())):
         if spelling in names:
             return [spelling]
-    try:
-        terms = parse_terms(source)
-    except SpecError:
-        return []
-    exact = {term.name for term in terms if not term.is_factor}
-    factors = tuple(f"{term.name}[" for term in terms if term.is_factor)
-    return [name for name in names if name in exact or name.startswith(factors)]
+    return names_of(source, names)
 
 
 def resolve(

@@ -10,11 +10,14 @@ from gmm_cli.estimators.weights import efficient_weight
 from gmm_cli.inference.efficient import check_efficient, efficient_step, guarded, step_note
 from gmm_cli.inference.requests import NamedTest
 from gmm_cli.inference.section import JTest
+from gmm_cli.inference.wald import with_f
 
 
 def overidentification(fit: Fit) -> dict[str, TestResult]:
     """The tests that come with the estimate. A scheme's own J replaces the general one."""
-    own = fit.estimate.findings.tests
+    own, targets = fit.estimate.findings.tests, fit.model.targets
+    if targets is not None and not targets.has_correlations:
+        return dict(own)
     if len(fit.model.moments) == len(fit.theta) or "j" in own or "sargan" in own:
         return dict(own)
     key = "sargan" if fit.method.covariance.is_homoskedastic else "j"
@@ -42,6 +45,8 @@ def j_test(fit: Fit, update: bool = False) -> TestResult:
             check_efficient(model, weight)
         if (df := step.weight.rank - len(fit.theta)) < 1:
             raise EstimationError("S has too low a rank to leave a moment to test.")
-        return chi2_test(label, model.counts.units * step.objective, df, step_note(fit))
+        statistic = model.counts.units * step.objective
+        test = chi2_test(label, statistic, df, step_note(fit))
+        return with_f(test, fit.freedom.j_f(statistic, df))
 
     return guarded(label, compute)

@@ -17,6 +17,8 @@ _MOST_PROFILES, _POINTS, _REACH = 12, 41, 4.0
 
 
 def add_profiles(result: Result, fit: Fit) -> None:
+    if fit.method.optimizer.is_derivative_free:  # a profile takes thousands of costly calls
+        return
     model, objective = fit.model, _objective(fit)
     if objective is None or not np.all(fit.standard_errors > 0):
         return
@@ -42,7 +44,7 @@ def _objective(fit: Fit) -> Objective | None:
             return quadratic_form(model, efficient_weight(model, fit.s))
         except EstimationError:
             return None
-    if fit.method.weighting.scheme in ("one_step", "two_step", "iterated"):
+    if fit.method.weighting.kind.holds_weight:
         return quadratic_form(model, last.weight)
     return cue_objective(model, fit.method)
 

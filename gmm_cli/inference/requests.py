@@ -1,11 +1,13 @@
 """What a spec asks of a fit, with what the answers need to know besides the fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from gmm_cli.core.errors import Key
+from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.data.sample.sample import Sample
+from gmm_cli.estimators.fit import Fit, Method
 from gmm_cli.inference.bootstrap.section import BootstrapSpec
 from gmm_cli.inference.section import Request
 from gmm_cli.models.predictor import Predictor
@@ -33,7 +35,12 @@ class Requests:
     predictor: Predictor | None = None
     sample: Sample | None = None
     """The rows behind the model, if it has any."""
-    spec: Any = None
+    covariance: CovarianceSpec = field(default_factory=CovarianceSpec)
+    method: Method | None = None
+    """Before any automatic choice is made."""
+    refit: Callable[[int, int], Fit] | None = None
+    """Fits the spec anew on the periods from the first to the last, as `Labels.time` has them."""
+    shows_progress: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,18 +60,4 @@ class NamedTest(Generic[Options]):
 def _old(spec: Any) -> Requests:
     from gmm_cli.inference.restrictions.reading import _of
 
-    return Requests(
-        spec.output.level, _of(spec), spec.tests, (), spec.sensitivity, spec.bootstrap, spec=spec
-    )
-
-
-def check_requests(spec: Any, model: Any) -> None:
-    from gmm_cli.inference import answers
-
-    answers.check_requests(_old(spec), model)
-
-
-def infer(spec: Any, fit: Any, workers: Any, notes: Any, strength: bool = True) -> Any:
-    from gmm_cli.inference import answers
-
-    return answers.infer(_old(spec), fit, workers, notes, strength)
+    return Requests(spec.output.level, _of(spec), spec.tests, (), spec.sensitivity, spec.bootstrap)

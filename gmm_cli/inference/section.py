@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from gmm_cli.core.sections import Many, Option, Section, Terms, as_option
+from gmm_cli.inference.breaks.section import BreakTest
 from gmm_cli.inference.weak.section import WeakTest
 
 
@@ -91,7 +92,7 @@ def _with_type_name(value: Any) -> Any:
 
 
 Request = Annotated[
-    RestrictionTest | CTest | EndogeneityTest | HausmanTest | JTest | WeakTest,
+    RestrictionTest | CTest | EndogeneityTest | HausmanTest | JTest | WeakTest | BreakTest,
     Field(discriminator="type"),
     BeforeValidator(_with_type_name),
 ]

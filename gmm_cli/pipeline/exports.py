@@ -1,43 +1,140 @@
-"""The tables behind a result that users ask to have as files."""
+"""The tables behind a result that users ask to have as files, a record each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from gmm_cli.assembly.problem import Problem
 from gmm_cli.core.arrays import Array, Columns
-from gmm_cli.core.errors import SpecError
+from gmm_cli.core.errors import SpecError, listed
 from gmm_cli.estimators.fit import Fit
+from gmm_cli.estimators.records import SCHEMES
+from gmm_cli.inference.predictions.means import (
+    coefficients_of,
+    column,
+    fitted_values,
+    has_fitted_values,
+)
 from gmm_cli.models.model import MomentModel
-from gmm_cli.spec.root import Spec
+from gmm_cli.pipeline.prepare import Prepared
+from gmm_cli.pipeline.requests import requests_of
 
 
-def check_exports(spec: Spec, model: MomentModel) -> None:
-    wanted = spec.output.exports
-    if "probabilities" in wanted and spec.weighting.scheme not in ("el", "et"):
-        raise SpecError(
-            "Implied probabilities come from the schemes el and et.",
-            "Use one of them, or remove the export.",
-            ("output", "exports"),
-        )
-    if "residuals" in wanted:
-        model.chunks.gather("Exporting residuals")
+@dataclass(frozen=True)
+class Export:
+    table: Callable[[Prepared, Fit], Columns]
+    is_possible: Callable[[Prepared], bool] = lambda prepared: True
+    needs: str = ""
+    """Completes 'The export needs ...'."""
+    is_by_row: bool = False
+    """It has a line for each row, so the rows must be in memory."""
 
 
-def exports(spec: Spec, problem: Problem, fit: Fit) -> dict[str, Columns]:
-    return {name: _export(name, problem, fit) for name in spec.output.exports}
-
-
-def _export(name: str, problem: Problem, fit: Fit) -> Columns:
+def _s(prepared: Prepared, fit: Fit) -> Columns:
     basis = fit.model.to_named
-    if name == "s":
-        return _square(fit.model, basis @ fit.s @ basis.T)
-    if name == "w":
-        root = np.linalg.solve(basis.T, fit.estimate.last.weight.root.T)
-        return _square(fit.model, root @ root.T)
-    if name == "residuals":
-        return problem.residuals(fit)
-    return {**problem.unit_keys(fit), "probability": fit.estimate.unit_values[name].tolist()}
+    return _square(fit.model, basis @ fit.s @ basis.T)
+
+
+def _w(prepared: Prepared, fit: Fit) -> Columns:
+    root = np.linalg.solve(fit.model.to_named.T, fit.estimate.last.weight.root.T)
+    return _square(fit.model, root @ root.T)
 
 
 def _square(model: MomentModel, matrix: Array) -> Columns:
     names = [moment.name for moment in model.moments]
     return {"": names, **dict(zip(names, matrix.T.tolist(), strict=True))}
+
+
+def _probabilities(prepared: Prepared, fit: Fit) -> Columns:
+    values = fit.estimate.unit_values["probabilities"]
+    return {**prepared.problem.unit_keys(fit), "probability": values.tolist()}
+
+
+def _fitted(prepared: Prepared, fit: Fit) -> Columns:
+    from gmm_cli.data.sample.listing import row_keys
+
+    predictor = prepared.problem.predictor
+    assert predictor is not None
+    (selection,) = predictor.sample.selections.gather("An export")
+    columns = row_keys(predictor.sample)
+    fitted = fitted_values(predictor, fit, coefficients_of(requests_of(prepared), fit))
+    for name, values in (
+        (predictor.dependent.name, column(selection, predictor.dependent)),
+        ("fitted", fitted),
+    ):
+        columns[f"{name}_value" if name in columns else name] = values.tolist()
+    return columns
+
+
+def _effect_values(prepared: Prepared) -> Callable[[Array], Columns] | None:
+    predictor = prepared.problem.predictor
+    return predictor.absorbed.values if predictor and predictor.absorbed else None
+
+
+def _effects(prepared: Prepared, fit: Fit) -> Columns:
+    values = _effect_values(prepared)
+    assert values is not None
+    return values(fit.theta)
+
+
+def _sample(prepared: Prepared, fit: Fit) -> Columns:
+    from gmm_cli.data.sample.listing import prepared_rows
+
+    assert prepared.data.sample is not None
+    return prepared_rows(prepared.data.sample, prepared.data.scope)
+
+
+_LIKELIHOODS = [name for name, scheme in SCHEMES.items() if "probabilities" in scheme.exports]
+EXPORTS = {
+    "residuals": Export(lambda prepared, fit: prepared.problem.residuals(fit), is_by_row=True),
+    "s": Export(_s),
+    "w": Export(_w),
+    "probabilities": Export(
+        _probabilities,
+        lambda prepared: "probabilities" in prepared.spec.weighting.kind.exports,
+        f"one of the schemes {listed(_LIKELIHOODS)}",
+    ),
+    "fitted": Export(
+        _fitted,
+        lambda prepared: has_fitted_values(prepared.problem.predictor),
+        "a model that predicts the level of one dependent variable",
+        is_by_row=True,
+    ),
+    "effects": Export(
+        _effects,
+        lambda prepared: _effect_values(prepared) is not None,
+        "effects in model.absorb",
+    ),
+    "sample": Export(
+        _sample, lambda prepared: prepared.data.sample is not None, "rows of data", is_by_row=True
+    ),
+}
+
+
+def check_exportable(prepared: Prepared) -> None:
+    for name in prepared.spec.output.exports:
+        export = EXPORTS[name]
+        if not export.is_possible(prepared):
+            cause = f"The export '{name}' needs {export.needs}."
+            raise SpecError(cause, "Remove it.", ("output", "exports"))
+        if export.is_by_row:
+            prepared.problem.model.chunks.gather(f"The export '{name}'")
+
+
+def exported(prepared: Prepared, fit: Fit) -> dict[str, Columns]:
+    return {name: EXPORTS[name].table(prepared, fit) for name in prepared.spec.output.exports}
+
+
+def check_exports(spec: Any, model: Any) -> None:
+    from types import SimpleNamespace as N
+
+    old: Any = N(spec=spec, problem=N(model=model, predictor=None), data=N(sample=None))
+    check_exportable(old)
+
+
+def exports(spec: Any, problem: Any, fit: Fit) -> dict[str, Columns]:
+    from types import SimpleNamespace as N
+
+    old: Any = N(spec=spec, problem=problem)
+    return exported(old, fit)

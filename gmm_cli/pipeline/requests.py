@@ -1,7 +1,9 @@
 """The parts of a spec that inference needs, gathered from their sections."""
 
+from gmm_cli.core.notes import Notes
+from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.requests import Requests, Vocabulary
-from gmm_cli.pipeline.prepare import Prepared
+from gmm_cli.pipeline.prepare import Prepared, prepare
 from gmm_cli.spec.root import Spec
 
 
@@ -15,12 +17,24 @@ def vocabulary_of(spec: Spec) -> Vocabulary:
 
 
 def requests_of(prepared: Prepared) -> Requests:
-    spec = prepared.spec
+    spec, predictor = prepared.spec, prepared.problem.predictor
+
+    def refit(first: int, last: int) -> Fit:
+        from gmm_cli.pipeline.estimate import fitted
+
+        return fitted(prepare(spec, prepared.context, Notes(), window=(first, last)), Notes())
+
     return Requests(
         level=spec.output.level,
         vocabulary=vocabulary_of(spec),
         tests=spec.tests,
+        margins=spec.margins,
         sensitivity=spec.sensitivity,
         bootstrap=spec.bootstrap,
-        spec=spec,
+        predictor=predictor,
+        sample=prepared.data.sample,
+        covariance=spec.covariance,
+        method=prepared.method,
+        refit=refit,
+        shows_progress=prepared.context.show_progress,
     )

@@ -16,9 +16,8 @@ from gmm_cli.inference.restrictions.reading import derived_functions
 def delta_method(functions: Functions, fit: Fit) -> tuple[Array, Array]:
     """r(θ) and the roots of diag(RVR'), which are NaN where there is none."""
     values, slopes = functions.at(fit.theta)
-    variances = np.einsum("ij,ij->i", slopes @ fit.variance, slopes)
-    is_defined = np.isfinite(values + variances) & (variances >= 0)
-    return values, np.sqrt(np.where(is_defined, variances, np.nan))
+    errors = fit.errors_of(slopes)
+    return values, np.where(np.isfinite(values + errors), errors, np.nan)
 
 
 def derived_rows(requests: Requests, fit: Fit, notes: Notes) -> dict[str, Estimate]:
@@ -29,7 +28,8 @@ def derived_rows(requests: Requests, fit: Fit, notes: Notes) -> dict[str, Estima
             "derived_undefined",
             f"At the estimate, {listed(undefined)} has no finite value or standard error.",
         )
+    rows = zip(functions.labels, values, errors, functions.at(fit.theta)[1], strict=True)
     return {
-        label: estimate_row(value, error, requests.level, fit.t_df)
-        for label, value, error in zip(functions.labels, values, errors, strict=True)
+        label: estimate_row(value, error, requests.level, fit.freedom.t_df(slopes))
+        for label, value, error, slopes in rows
     }

@@ -7,10 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints, Mask
-from gmm_cli.expr.derivatives import differentiate
+from gmm_cli.expr.derivatives import differentiate, has_steps
 from gmm_cli.expr.program import Program
 from gmm_cli.expr.tree import Node, walk
-from gmm_cli.models.expressions import has_steps
 
 
 def parameter_node(index: int) -> Node:

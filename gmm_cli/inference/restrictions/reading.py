@@ -6,7 +6,8 @@ from itertools import pairwise
 from typing import Any
 
 from gmm_cli.core.errors import Fault, Key, SpecError, suggest
-from gmm_cli.expr.functions import FUNCTIONS
+from gmm_cli.expr.derivatives import has_steps
+from gmm_cli.expr.functions import CONSTANTS, ROW_WISE
 from gmm_cli.expr.parser import parse_item
 from gmm_cli.expr.tree import Node, call, name, names_in, number, show, substitute, walk
 from gmm_cli.inference.names import matching
@@ -14,7 +15,6 @@ from gmm_cli.inference.requests import Vocabulary
 from gmm_cli.inference.restrictions.functions import Functions, parameter_node, parameters_in
 from gmm_cli.inference.restrictions.geometry import sort_linear
 from gmm_cli.inference.restrictions.spelling import sides, with_backticks
-from gmm_cli.models.expressions import has_steps
 from gmm_cli.models.model import MomentModel
 
 
@@ -23,13 +23,14 @@ class _Reader:
 
     def __init__(self, parameters: Sequence[str], names: Vocabulary) -> None:
         self.parameters = parameters
-        self.known = {word: number(value) for word, value in names.fixed}
+        self.known = {word: number(value) for word, value in (*CONSTANTS.items(), *names.fixed)}
         self.known |= {word: parameter_node(j) for j, word in enumerate(parameters)}
         for tied in names.equal:
             if shared := next((self.known[w] for w in tied if w in self.known), None):
                 self.known |= dict.fromkeys(tied, shared)
         self.faults: list[Fault] = []
-        self.lets: set[str] = set()
+        # The names that a derived quantity may take over.
+        self.yielding = set(CONSTANTS) - {*parameters, *dict(names.fixed)}
         self.of_data: set[str] = set()
         for word, source in names.let:
             self._let(word, source)
@@ -38,15 +39,15 @@ class _Reader:
             self._derive(word, source, ("derived", word))
 
     def _let(self, word: str, source: str) -> None:
-        """A `let` of parameters alone may be used. A derived quantity takes over its name."""
+        """A `let` of parameters alone may be used."""
         try:
             self.known[word] = self.expression(source, ("model", "let", word))
-            self.lets.add(word)
+            self.yielding.add(word)
         except SpecError:
             self.of_data.add(word)
 
     def _derive(self, word: str, source: str, key: Key) -> None:
-        if word in self.known and word not in self.lets:
+        if word in self.known and word not in self.yielding:
             self.faults.append(Fault(f"'{word}' is a parameter.", "Choose another name.", key))
             return
         try:
@@ -77,7 +78,9 @@ class _Reader:
 
     def restriction(self, source: str, key: Key) -> list[tuple[str, Node]]:
         """Each equality in `source`, as its left side less its right."""
-        if len(group := matching(source, self.parameters)) > 1 or (group and "factor(" in source):
+        if len(group := matching(source, self.parameters)) > 1 or (
+            group and ("factor(" in source or "#" in source)
+        ):
             return [(f"{word} = 0", self.known[word]) for word in group]
         texts = sides(with_backticks(source, self.known, key))
         texts += ["0"] * (len(texts) == 1)
@@ -103,7 +106,7 @@ def _unknown(root: Node, known: Iterable[str]) -> list[str]:
     """Names that are no parameter, and terms such as lags that only data could give a value."""
 
     def is_arithmetic(node: Node) -> bool:
-        return node.op == "number" or (node.op in FUNCTIONS and node.op != "missing")
+        return node.op == "number" or (node.op in ROW_WISE and node.op != "missing")
 
     nodes = walk([root], is_arithmetic)
     return [
@@ -155,18 +158,6 @@ def _of(spec: Any) -> Vocabulary:
         tuple(getattr(spec.model, "let", {}).items()),
         tuple(spec.derived.items()),
     )
-
-
-def read_derived(spec: Any, model: MomentModel) -> Functions:
-    return derived_functions(_of(spec), model)
-
-
-def read_expressions(sources: Sequence[str], key: Key, spec: Any, model: MomentModel) -> Functions:
-    return expression_functions(sources, key, _of(spec), model)
-
-
-def read_restrictions(test_name: str, test: Any, spec: Any, model: MomentModel) -> Functions:
-    return restriction_functions(test_name, test.restrictions, _of(spec), model)
 
 
 @lru_cache(maxsize=256)

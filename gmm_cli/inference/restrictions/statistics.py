@@ -12,7 +12,7 @@ from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.estimators.step import Step, step_at
-from gmm_cli.estimators.variance import sandwich, small_sample_terms
+from gmm_cli.estimators.variance import sandwich
 from gmm_cli.inference.efficient import fixed_weight_minimum, guarded, step_note
 from gmm_cli.inference.requests import NamedTest
 from gmm_cli.inference.restrictions.constrained import constrained_minimum
@@ -20,7 +20,7 @@ from gmm_cli.inference.restrictions.functions import Functions
 from gmm_cli.inference.restrictions.geometry import nearest, sort_all
 from gmm_cli.inference.restrictions.reading import restriction_functions
 from gmm_cli.inference.section import RestrictionTest
-from gmm_cli.inference.wald import check_testable, wald_test
+from gmm_cli.inference.wald import check_testable, quadratic, with_f
 from gmm_cli.models.model import MomentModel
 
 # n times the objective is on the χ² scale, where a fall this small is the search's rounding.
@@ -44,7 +44,8 @@ def wald(test: Asked, fit: Fit, notes: Notes) -> TestResult:
             note = f"With {' and '.join(p.upper() for p in 'sg' if p in parts)} under the null."
         check_testable(fit, len(restrictions))
         statistic = wald_statistic(restrictions, fit.theta, variance)
-        result = wald_test(label, statistic, len(restrictions), fit)
+        form = fit.freedom.wald_f(statistic, len(restrictions), restrictions.at(fit.theta)[1])
+        result = with_f(chi2_test(label, statistic, len(restrictions)), form)
         if "f" in result:
             note += (
                 f" F({result['df']}, {result['df_denominator']}) = {result['f']:.6g}, "
@@ -117,8 +118,7 @@ def _null_variance(restrictions: Functions, fit: Fit, parts: Sequence[str]) -> A
         raise EstimationError("No parameter values were found that satisfy the restrictions.")
     s = covariance.matrix(model, null) if "s" in parts else fit.s
     step = step_at(model, null, last.weight) if "g" in parts else last
-    factor = small_sample_terms(model, covariance.is_homoskedastic)[0] if fit.t_df else 1.0
-    return factor * sandwich(step, s) / model.counts.units
+    return fit.freedom.scaled(sandwich(step, s)) / model.counts.units
 
 
 def wald_statistic(
@@ -128,9 +128,9 @@ def wald_statistic(
     values, slopes = restrictions.at(theta)
     if not np.isfinite(values.sum() + slopes.sum()):
         raise EstimationError("A restriction or its derivative is undefined at the estimate.")
-    if (root := inverse_root(slopes @ variance @ slopes.T)) is None:
-        raise EstimationError("The restrictions' covariance matrix is not positive definite.")
-    return float(np.sum((root @ (values - centre)) ** 2))
+    used = slopes.any(axis=0)  # other parameters may have no variance
+    spread = slopes[:, used] @ variance[np.ix_(used, used)] @ slopes[:, used].T
+    return quadratic(values - centre, spread)
 
 
 def _restricted(restrictions: Functions, fit: Fit) -> tuple[Step, float]:

@@ -6,14 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.linalg import DEPENDENT, inverse_root
+from gmm_cli.core.linalg import inverse_root
+from gmm_cli.core.result import Stage
 from gmm_cli.covariance.base import MomentCovariance, SumOfProducts
 from gmm_cli.inference.weak.reduced_form import ReducedForm
 from gmm_cli.inference.weak.tails import f_sf
 
 # Up to this many series, one pass for all the regressors is quicker than a pass for each.
 _JOINT_SERIES = 64
-_NO_PARAMETERS = np.empty(0)
+# Keeps the inverse of a canonical correlation of zero finite.
+_LEAST_CORRELATION = 1e-50
 
 
 class FirstStages:
@@ -25,38 +27,31 @@ class FirstStages:
 
     def __init__(self, form: ReducedForm, covariance: MomentCovariance, whitener: Array) -> None:
         """`whitener` makes the partialled regressors orthonormal."""
-        # The first-stage moments sum to zero, and an LM test is not centred.
-        self.form, self.covariance = form, replace(covariance, center=False)
         self.n, (self.q, self.m) = form.model.counts.units, form.slopes.shape
         variates, self.correlations, mixes = np.linalg.svd(form.slopes @ whitener.T)
         self.mixes = mixes @ whitener
         self.weakest = self.mixes[-1]
         self.slopes = variates.T @ form.slopes
-        self.instrument_map = variates.T @ form.instrument_map
+        instrument_map = variates.T @ form.instrument_map
+        self.form = replace(form, slopes=self.slopes, instrument_map=instrument_map)
+        self.covariance = covariance
 
-    @property
+    @cached_property
     def correction(self) -> float:
-        """(n − L)/n, where absorbed levels count in L unless they are nested in the clusters."""
-        counts = self.form.model.counts
-        if self.covariance.is_homoskedastic:
-            return self.form.residual_df / (self.n - counts.absorbed)
-        nested = counts.absorbed - counts.absorbed_outside_clusters if counts.clusters else 0
-        return (self.form.residual_df + nested) / self.n
-
-    def is_perfect(self, mix: Array) -> bool:
-        error = self.form.error_factor @ mix
-        return bool(error @ error <= (DEPENDENT * np.abs(mix) @ self.form.lengths) ** 2)
+        """(n − a − L)/(n − a), or (n − L)/(n − 1) · (C − 1)/C with C clusters, as in ivreg2."""
+        return 1 / self.covariance.small_sample(self.form.model, self.form.n_instruments)[0]
 
     def classical_f(self, mix: Array, df: int) -> float:
-        if self.is_perfect(mix):
+        """The sum of squares that the instruments explain over `df`, against that left."""
+        if self.form.is_perfect(mix):
             return np.nan
         fitted, error = self.slopes @ mix, self.form.error_factor @ mix
         return float(fitted @ fitted / (error @ error)) * self.form.residual_df / df
 
     def s_of(self, residual_map: Array, skip: int = 0) -> Array:
         """The spec's S for some residuals times the instruments after the first `skip`."""
-        system = self.form.system(residual_map[None], self.instrument_map[skip:])
-        return self.covariance.matrix(system, _NO_PARAMETERS)
+        form = replace(self.form, instrument_map=self.form.instrument_map[skip:])
+        return form.s_of(residual_map, self.covariance)
 
     @cached_property
     def _joint(self) -> Array | None:
@@ -83,13 +78,20 @@ class FirstStages:
         gap = root @ self.slopes[self.q - len(s) :] @ mix
         return self.n * float(gap @ gap)
 
-    def summaries(self) -> list[dict[str, float]]:
+    @cached_property
+    def conditional_mixes(self) -> Array:
+        """Row j of (X'PX)⁻¹ is the mix that 2SLS of regressor j on the others leaves over."""
+        return self.mixes.T / np.maximum(self.correlations, _LEAST_CORRELATION) ** 2 @ self.mixes
+
+    def summaries(self) -> list[Stage]:
+        """For each regressor: the partial R², and that given the others' fits (Shea 1997); the
+        classical and robust F, and the F given the others (Sanderson and Windmeijer 2016).
+        """
         explained = (self.slopes**2).sum(axis=0)
         total = explained + (self.form.error_factor**2).sum(axis=0)
-        # Column j of (X'PX)⁻¹ is the mix that 2SLS of regressor j on the others leaves over.
-        inverse = self.mixes.T / np.maximum(self.correlations, 1e-50) ** 2 @ self.mixes
+        inverse = self.conditional_mixes
         shea = (self.mixes**2).sum(axis=0) / np.diag(inverse)
-        summaries = []
+        summaries: list[Stage] = []
         for j, own in enumerate(np.eye(self.m)):
             f = self.classical_f(own, self.q)
             wald = np.nan if np.isnan(f) else self.chi2(own, self.own_s[j])
@@ -104,11 +106,3 @@ class FirstStages:
                 }
             )
         return summaries
-
-    def coefficients(self, regressor: int, instrument_rows: list[int]) -> tuple[Array, Array]:
-        """The coefficients on the instruments as they came, and their standard errors."""
-        loadings = self.instrument_map[:, [self.form.rows.index(row) for row in instrument_rows]]
-        variances = (loadings * (self.own_s[regressor] @ loadings)).sum(axis=0)
-        is_defined = (variances > 0) & (not self.is_perfect(np.eye(self.m)[regressor]))
-        variances = np.where(is_defined, variances, np.nan) / (self.n * self.correction)
-        return self.slopes[:, regressor] @ loadings, np.sqrt(variances)

@@ -25,8 +25,13 @@ def all_unavailable(n_endogenous: int, reason: str) -> dict[str, TestResult]:
 
 
 def rank_tests(stages: FirstStages) -> dict[str, TestResult]:
+    """With π the slopes of the weakest mix of regressors on q orthonormal instruments:
+
+    the classical F of π, the least eigenvalue of Σ⁻¹Π'Z'ZΠ/q (Cragg and Donald 1993); nπ'S⁻¹π/q
+    and its LM form (Kleibergen and Paap 2006); and nπ'π/tr S (Montiel Olea and Pflueger 2013).
+    """
     mix, skip = stages.weakest, stages.m - 1
-    if stages.is_perfect(mix):
+    if stages.form.is_perfect(mix):
         reason = "The instruments fit the endogenous regressors exactly, so these are exogenous."
         return all_unavailable(stages.m, reason)
     wald = stages.chi2(mix, stages.error_s(mix, skip))
@@ -61,7 +66,7 @@ def _result(key: str, statistic: float, stages: FirstStages) -> TestResult:
 
 
 def effective_f_critical_value(s: Array) -> float:
-    """Montiel Olea and Pflueger's (2013) simplified test, for orthonormal instruments."""
+    """The simplified test's, for orthonormal instruments (Montiel Olea and Pflueger 2013)."""
     shares = np.maximum(np.linalg.eigvalsh(s), 0)
     shares /= shares.sum()
     x = 1 / _TOLERATED_BIAS

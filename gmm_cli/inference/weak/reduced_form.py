@@ -1,11 +1,13 @@
 """One linear equation with its controls partialled out, from one pass over the rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.linalg import DEPENDENT
+from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.inference.weak.small_models import Projected, derived_model
 from gmm_cli.models.instrument_sets import as_index, triangular_factor
 from gmm_cli.models.model import MomentModel, Parameter
@@ -28,7 +30,34 @@ class ReducedForm:
     instrument_map: Array
     outcome_map: Array
     """To the outcomes less their fit on the controls."""
-    residual_df: int
+    n_instruments: int
+    """The L of the regressions, which counts the controls."""
+
+    @property
+    def residual_df(self) -> int:
+        return residual_df(self.model, self.n_instruments)
+
+    def of_outcomes(self, kept: slice) -> "ReducedForm":
+        return replace(
+            self,
+            slopes=self.slopes[:, kept],
+            error_factor=self.error_factor[:, kept],
+            lengths=self.lengths[kept],
+            outcome_map=self.outcome_map[kept],
+        )
+
+    def is_perfect(self, mix: Array) -> bool:
+        """Whether the instruments fit this combination of the outcomes exactly."""
+        error = self.error_factor @ mix
+        return bool(error @ error <= (DEPENDENT * np.abs(mix) @ self.lengths) ** 2)
+
+    def s_of(self, residual_map: Array, covariance: MomentCovariance) -> Array:
+        """The S of each of some residuals times each instrument, never centred.
+
+        A regression's moments sum to zero, and an LM test is not centred.
+        """
+        system = self.system(residual_map[None], self.instrument_map)
+        return replace(covariance, center=False).matrix(system, np.empty(0))
 
     @property
     def error_map(self) -> Array:
@@ -66,5 +95,5 @@ def reduced_form(
         np.linalg.norm(columns, axis=0),
         orthonormal[first:],
         np.eye(len(rows))[places] - columns[:first].T @ orthonormal[:first],
-        residual_df(model, last),
+        last,
     )

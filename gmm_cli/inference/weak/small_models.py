@@ -7,8 +7,9 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.models.equations import Equations
-from gmm_cli.models.instruments import Block, Instruments, SharedInstruments
+from gmm_cli.models.instruments import Block, Instruments
 from gmm_cli.models.model import Moment, MomentModel, Parameter
+from gmm_cli.models.sparse_instruments import mixed_instruments
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,10 @@ class Projected(Equations):
     terms: Array
     instrument_map: Array
 
+    @property
+    def reads_sparse_rows(self) -> bool:
+        return True
+
     def residuals(self, data: Array, theta: Array) -> Array:
         return (self.terms[0] + (self.terms[1:].T @ theta).T) @ data[self.rows]
 
@@ -29,7 +34,7 @@ class Projected(Equations):
         return self.residuals(data, theta), self.terms[1:] @ data[self.rows]
 
     def instruments(self, data: Array, theta: Array) -> Instruments:
-        return SharedInstruments(self.instrument_map @ data[self.rows], self.terms.shape[1])
+        return mixed_instruments(self.instrument_map, data[self.rows], self.terms.shape[1])
 
 
 @dataclass(frozen=True)

@@ -16,19 +16,32 @@ from gmm_cli.inference.efficient import FAILURES, cause_of
 from gmm_cli.inference.weak.first_stage import FirstStages
 from gmm_cli.inference.weak.jacobian import CONSEQUENCE, jacobian_rank
 from gmm_cli.inference.weak.rank_tests import all_unavailable, rank_tests
-from gmm_cli.inference.weak.reduced_form import reduced_form, residual_df
+from gmm_cli.inference.weak.reduced_form import ReducedForm, reduced_form, residual_df
+from gmm_cli.inference.weak.stages import Convention, coefficient_rows, coefficients
+from gmm_cli.inference.weak.stock_yogo import critical_values
 from gmm_cli.models.model import IvLayout, MomentModel
 
 _FEW_COEFFICIENTS = 12
+_PLAIN = Convention()
 
 
-def identification_strength(fit: Fit, notes: Notes) -> Findings:
-    model = fit.model
+def identification_strength(fit: Fit, level: float, notes: Notes) -> Findings:
+    model, method = fit.model, fit.method
     if model.iv is not None:
-        return linear_strength(model, model.iv, fit.method.covariance, notes)
-    if model.is_linear or model.has_loss:
+        convention = Convention(level, method.small_sample)
+        findings = linear_strength(model, model.iv, method.covariance, notes, "", convention)
+        _add_critical_values(findings, model.iv, method.weighting.scheme)
+        return findings
+    if model.is_linear or model.has_loss or model.targets is not None:
         return Findings()
     return Findings(tests={"jacobian_rank": jacobian_rank(fit, notes)})
+
+
+def _add_critical_values(findings: Findings, layout: IvLayout, scheme: str) -> None:
+    test = findings.tests.get("cragg_donald")
+    values = critical_values(scheme, len(layout.endogenous), len(layout.excluded)) if test else {}
+    if test and values:
+        test["critical_values"] = values
 
 
 def linear_strength(
@@ -37,13 +50,14 @@ def linear_strength(
     covariance: MomentCovariance,
     notes: Notes,
     prefix: str = "",
+    convention: Convention = _PLAIN,
 ) -> Findings:
     """The first stages of one equation. `prefix`, such as 'demand.', goes before every key."""
     if not layout.endogenous:
         return Findings()
     equation = prefix.rstrip(".")
     try:
-        findings = _findings(model, layout, covariance.unstructured, equation)
+        findings = _findings(model, layout, covariance.unstructured, equation, convention)
     except FAILURES as error:
         findings = Findings(all_unavailable(len(layout.endogenous), cause_of(error)))
     if message := _weakness(findings, f" in {equation}" if equation else ""):
@@ -53,37 +67,57 @@ def linear_strength(
     return Findings(
         tests={prefix + key: test for key, test in findings.tests.items()},
         first_stage={prefix + key: stage for key, stage in findings.first_stage.items()},
+        reduced_form=None if prefix else findings.reduced_form,
         details={prefix + key: detail for key, detail in findings.details.items()},
     )
 
 
-def _findings(
-    model: MomentModel, layout: IvLayout, covariance: MomentCovariance, equation: str
-) -> Findings:
+def regressions(
+    model: MomentModel, layout: IvLayout, covariance: MomentCovariance
+) -> tuple[FirstStages, ReducedForm]:
+    """Of the endogenous regressors and of the dependent variable, on the instruments."""
     m, q = len(layout.endogenous), len(layout.excluded)
     if q < m:
         raise EstimationError("The equation has too few instruments to be identified on its own.")
     if residual_df(model, len(layout.exogenous) + q) < 1:
         raise EstimationError("The instruments leave the first stage no degrees of freedom.")
-    roles = (layout.exogenous, layout.excluded, layout.endogenous)
-    form = reduced_form(model, *(list(role.values()) for role in roles))
+    controls, excluded = list(layout.exogenous.values()), list(layout.excluded.values())
+    both = reduced_form(model, controls, excluded, [*layout.endogenous.values(), layout.dependent])
+    form = both.of_outcomes(slice(m))
     factor = joined_triangle(form.slopes, form.error_factor)
     if np.any(np.abs(np.diag(factor)) <= DEPENDENT * form.lengths):
         raise EstimationError("The equation's regressors are collinear.")
-    stages = FirstStages(form, covariance, np.linalg.inv(factor).T)
-    findings = Findings(tests=rank_tests(stages))
-    for name, summary in zip(layout.endogenous, stages.summaries(), strict=True):
-        findings.first_stage[name] = {**summary}
-    if m * q <= _FEW_COEFFICIENTS:
+    return FirstStages(form, covariance, np.linalg.inv(factor).T), both.of_outcomes(slice(m, None))
+
+
+def _findings(
+    model: MomentModel,
+    layout: IvLayout,
+    covariance: MomentCovariance,
+    equation: str,
+    convention: Convention,
+) -> Findings:
+    stages, outcome = regressions(model, layout, covariance)
+    findings, excluded = Findings(tests=rank_tests(stages)), layout.excluded
+    for j, (name, stage) in enumerate(zip(layout.endogenous, stages.summaries(), strict=True)):
+        rows = coefficient_rows(stages.form, j, stages.own_s[j], excluded, covariance, convention)
+        findings.first_stage[name] = {**stage, "parameters": rows}
+    if not equation:
+        s = outcome.s_of(outcome.error_map, covariance)
+        rows = coefficient_rows(outcome, 0, s, excluded, covariance, convention)
+        findings.reduced_form = {"parameters": rows}
+    if stages.m * stages.q <= _FEW_COEFFICIENTS:
         findings.details["first_stage_coefficients"] = _coefficients(stages, layout, equation)
     return findings
 
 
 def _coefficients(stages: FirstStages, layout: IvLayout, equation: str) -> Detail:
+    """With the small-sample factor of the F statistics, whatever the spec says."""
     title = "First-stage coefficients" + (f" ({equation})" if equation else "")
     detail: Detail = {"title": title, "rows": {}}
-    for index, regressor in enumerate(layout.endogenous):
-        values, errors = stages.coefficients(index, list(layout.excluded.values()))
+    for j, regressor in enumerate(layout.endogenous):
+        values, errors = coefficients(stages.form, j, stages.own_s[j], layout.excluded)
+        errors /= np.sqrt(stages.correction)
         for name, value, error in zip(layout.excluded, values, errors, strict=True):
             detail["rows"][f"{regressor} on {name}"] = {
                 "estimate": float(value),
@@ -100,7 +134,7 @@ def _weakness(findings: Findings, where: str) -> str:
     shortfall = _shortfall(findings.tests)
     if not shortfall:
         return ""
-    each = (row[key] for row in findings.first_stage.values() for key in ("f", "robust_f"))
+    each = (f for row in findings.first_stage.values() for f in (row["f"], row["robust_f"]))
     if len(findings.first_stage) > 1 and not any(f is not None and f < RULE_OF_THUMB for f in each):
         return (
             f"The instruments are jointly weak{where}: they predict each of {names} well, but "

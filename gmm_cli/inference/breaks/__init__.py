@@ -1,0 +1,1 @@
+"""Tests of whether the parameters change at some date."""

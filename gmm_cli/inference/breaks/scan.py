@@ -1,0 +1,130 @@
+"""The break statistic of one linear equation at every date, in closed form.
+
+Each side's means are sums under a mask, so all dates together are a few matrix products.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array, Ints, Mask
+from gmm_cli.core.errors import EstimationError
+from gmm_cli.covariance.hac import Hac
+from gmm_cli.covariance.kernels import KERNELS
+from gmm_cli.data.sample.chunk import Chunk
+from gmm_cli.data.sample.frame import earlier_rows
+from gmm_cli.estimators.fit import Method
+from gmm_cli.models.model import IvLayout, MomentModel
+
+# The most numbers in the rows' outer products, and in the residuals of one batch of dates.
+_MOST_PRODUCTS, _BATCH = 2**24, 2**16
+# A side whose orthonormalised instruments have an eigenvalue below this is left to the estimator.
+_COLLINEAR = 1e-9
+
+
+def scanned(
+    model: MomentModel, method: Method, starts: Ints, parameters: Sequence[str]
+) -> Array | None:
+    """For second sides that begin at the periods `starts`. None if the model is of another kind.
+
+    It knows one or two steps and the sandwich, under an iid, robust or HAC S. The caller checks
+    its answers against the estimator's.
+    """
+    covariance, size = method.covariance, model.counts.units * len(model.moments) ** 2
+    has_known_s = covariance.independent_blocks == "units" or isinstance(covariance, Hac)
+    if model.iv is None or model.counts.absorbed or size > _MOST_PRODUCTS or not has_known_s:
+        return None
+    rows = Chunk.join(model.chunks.gather("A search for a break"))
+    if rows.labels.weights is not None:
+        return None
+    equation = _Equation.of(model, model.iv, method, rows)
+    # The statistic is the same for any basis of the tested parameters.
+    tested = np.linalg.qr(equation.to_theta[[model.names.index(p) for p in parameters]].T)[0].T
+    path = []
+    for batch in np.array_split(starts, min(1 + len(starts) * len(rows) // _BATCH, len(starts))):
+        before = rows.labels.time < batch[:, None]
+        (first, v_first), (second, v_second) = equation.fit(before), equation.fit(~before)
+        gap, spread = tested @ (first - second), tested @ (v_first + v_second) @ tested.T
+        path.append((gap * np.linalg.solve(spread, gap)).sum(axis=(1, 2)))
+    return np.concatenate(path)
+
+
+@dataclass(frozen=True)
+class _Equation:
+    """`x` and `z` are orthonormal over the whole sample; `to_theta` undoes that for coefficients.
+
+    Arrays that differ by date have it as their first axis.
+    """
+
+    model: MomentModel
+    method: Method
+    rows: Chunk
+    y: Array
+    x: Array
+    z: Array
+    to_theta: Array
+
+    @classmethod
+    def of(cls, model: MomentModel, iv: IvLayout, method: Method, rows: Chunk) -> "_Equation":
+        data = rows.data
+        x, factor = np.linalg.qr(data[[*iv.exogenous.values(), *iv.endogenous.values()]].T)
+        z = np.linalg.qr(data[[*iv.exogenous.values(), *iv.excluded.values()]].T)[0]
+        return cls(model, method, rows, data[iv.dependent], x, z, np.linalg.inv(factor))
+
+    def fit(self, sides: Mask) -> tuple[Array, Array]:
+        """The coefficients, as columns, and their covariance on each side."""
+        used = sides.astype(float)
+        zz, zx, zy = (_sums(used, self.z, other) for other in (self.z, self.x, self.y[:, None]))
+        if np.linalg.eigvalsh(zz).min() < _COLLINEAR:
+            raise EstimationError("The instruments are collinear on a side.")
+
+        def step(inverted: Array) -> tuple[Array, Array, Array]:
+            weighted = np.linalg.solve(inverted, zx).swapaxes(1, 2)
+            influence = np.linalg.solve(weighted @ zx, weighted)
+            slopes = influence @ zy
+            return influence, slopes, used * (self.y - slopes[..., 0] @ self.x.T)
+
+        influence, slopes, residuals = step(zz)
+        bandwidths, counts = self._bandwidths(sides, slopes), used.sum(axis=1)[:, None, None]
+        if self.method.weighting.kind.is_efficient and zx.shape[1] > zx.shape[2]:
+            influence, slopes, residuals = step(self._spread(residuals, zz / counts, bandwidths))
+        spread = self._spread(residuals, zz / counts, bandwidths)
+        factor = counts / (counts - zx.shape[2]) if self.method.small_sample else 1.0
+        return slopes, factor * influence @ spread @ influence.swapaxes(1, 2)
+
+    def _bandwidths(self, sides: Mask, slopes: Array) -> Array | None:
+        covariance = self.method.covariance
+        if not isinstance(covariance, Hac):
+            return None
+        if covariance.chosen_bandwidth is not None:
+            return np.full(len(sides), covariance.chosen_bandwidth)
+        models = (self.model.on([self.rows.take(np.flatnonzero(side))]) for side in sides)
+        thetas = slopes[..., 0] @ self.to_theta.T
+        tuned = map(covariance.tuned, models, thetas)
+        return np.array([each.chosen_bandwidth for each in tuned])
+
+    def _spread(self, residuals: Array, gram: Array, bandwidths: Array | None) -> Array:
+        """n times S."""
+        covariance, labels = self.method.covariance, self.rows.labels
+        if covariance.is_homoskedastic:
+            return (residuals**2).sum(axis=1)[:, None, None] * gram
+        total = _sums(residuals**2, self.z, self.z)
+        if bandwidths is None or not isinstance(covariance, Hac):
+            return total
+        kernel = KERNELS[covariance.kernel]
+        if not kernel.is_finite:
+            raise EstimationError("The kernel uses every lag.")
+        for lag in range(1, 1 + int(min(bandwidths.max(), np.ptp(labels.time)))):
+            earlier = earlier_rows(labels.time, labels.entity, lag)
+            paired = self.z[earlier] * (earlier >= 0)[:, None]
+            cross = _sums(residuals * residuals[:, earlier], self.z, paired)
+            shares = kernel.weights(lag / bandwidths, 1.0)[:, None, None]
+            total += shares * (cross + cross.swapaxes(1, 2))
+        return total
+
+
+def _sums(weights: Array, left: Array, right: Array) -> Array:
+    """Σ_t w_t left_t right_t' for each row of weights."""
+    products = (left[:, :, None] * right[:, None]).reshape(len(left), -1)
+    return (weights @ products).reshape(len(weights), left.shape[1], right.shape[1])
