@@ -11,6 +11,11 @@ from gmm_cli.core.linalg import nonzero
 from gmm_cli.covariance.kernels import Kernel
 from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.data.sample.frame import earlier_rows
+from gmm_cli.models.model import MomentModel
+
+# A moment is empty below the first share of its residual's size times its instrument's, or below
+# the second of the terms that cancel in it. Both lie far above rounding and far below any noise.
+_OF_RESIDUALS, _OF_TERMS = 1e-7, 1e-12
 
 
 @dataclass(frozen=True)
@@ -44,12 +49,13 @@ class BandwidthRule:
             ]
         )
 
-    def bandwidth(self, sums: Array) -> float:
+    def bandwidth(self, sums: Array, floor: Array) -> float:
+        """Moments whose sum of squares is not above their `floor` take no part."""
         with np.errstate(all="ignore"):
             if self.name == "newey_west":
                 alpha, size = self._newey_west(sums), self.n
             else:
-                alpha, size = self._andrews(sums), sums[0, 0, 0]
+                alpha, size = self._andrews(sums[..., sums[0, 3] > floor]), sums[0, 0, 0]
         if not math.isfinite(alpha):
             raise EstimationError(
                 f"The '{self.name}' bandwidth cannot be chosen: too few rows are one time step "
@@ -62,7 +68,7 @@ class BandwidthRule:
     def _andrews(self, sums: Array) -> float:
         """Andrews' (1991) α, from an AR(1) with an intercept for each moment."""
         counts, left, right, products = sums.transpose(1, 0, 2)
-        if counts[1, 0] < 3:
+        if not counts.size or counts[1, 0] < 3:
             return math.nan
         overall, now, before, across = (products - left * right / counts) / counts
         rho = across / nonzero(before)
@@ -77,6 +83,17 @@ class BandwidthRule:
         """Newey and West's (1994) α, from the autocovariances of the moments' sum."""
         weighted = np.arange(len(products)) ** self.kernel.order @ products
         return float((2 * weighted / (2 * products.sum() - products[0])) ** 2)
+
+
+def rounding_floor(model: MomentModel, theta: Array, basis: Array) -> Array:
+    """For each of the moments `basis @ g`, a sum of squares that rounding alone can reach."""
+    n = model.counts.units
+    spread = np.diag(
+        model.fold(theta, lambda u: (u.weighted(u.residuals) * u.residuals).sum(1)) / n
+    )
+    usual = basis @ model.fold(theta, lambda u: u.instruments.gram(spread, u.labels.weights))
+    terms = n * np.abs(basis @ model.mean(theta)[1]) @ np.abs(theta)
+    return _OF_RESIDUALS**2 * np.einsum("ij,ij->i", usual, basis) + (_OF_TERMS * terms) ** 2
 
 
 def _moments(left: Array, right: Array) -> list[Array]:

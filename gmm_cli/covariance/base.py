@@ -10,6 +10,7 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.linalg import nonzero, symmetric
+from gmm_cli.core.notes import Notes
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
@@ -24,6 +25,7 @@ _LINEAR_STEP, _NONLINEAR_STEP = 1e-3, 1e-5
 class MomentCovariance(ABC):
     center: bool = False
     is_homoskedastic: ClassVar[bool] = False
+    is_structured: ClassVar[bool] = False
 
     @abstractmethod
     def matrix(self, model: MomentModel, theta: Array) -> Array:
@@ -60,6 +62,18 @@ class MomentCovariance(ABC):
     def cosine_terms(self) -> int | None:
         """The ν of an S that stays as noisy as a mean of ν squares, however long the sample."""
         return None
+
+    def most_rank(self, model: MomentModel) -> int | None:
+        """A limit on the rank of S that lies in its formula, not in the sample."""
+        return None
+
+    @property
+    def smooths_rows(self) -> bool:
+        """Whether S is a kernel's sum over the rows of a series, for which cosines can stand in."""
+        return False
+
+    def review(self, model: MomentModel, notes: Notes) -> None:  # noqa: B027
+        """Warn where, once tuned, it does not allow for what it was chosen for."""
 
     @property
     def loses_levels(self) -> bool:

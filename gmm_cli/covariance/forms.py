@@ -23,6 +23,14 @@ class Form:
 
 _VARIANCE = "gmm_cli.estimators.variance"
 SANDWICH = Form("sandwich", OnUse(_VARIANCE, "sandwich_form"), "sandwich")
+MANY_MOMENTS = Form(
+    "many_moments",
+    OnUse("gmm_cli.estimators.many_moments", "variance"),
+    "Newey and Windmeijer's, for many weak moments",
+    "allowing for many weak moments",
+    needs_efficient_weight=True,
+    check=OnUse("gmm_cli.estimators.many_moments", "check"),
+)
 FORMS = {
     form.name: form
     for form in (
@@ -55,5 +63,6 @@ FORMS = {
             "allowing for misspecification",
             check=OnUse("gmm_cli.estimators.misspecification", "check_misspecification"),
         ),
+        MANY_MOMENTS,
     )
 }

@@ -1,18 +1,19 @@
 """Units that are correlated over time."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.linalg import symmetric
 from gmm_cli.core.notes import Notes
-from gmm_cli.covariance.bandwidth import BandwidthRule, prewhiten
+from gmm_cli.covariance.bandwidth import BandwidthRule, prewhiten, rounding_floor
 from gmm_cli.covariance.base import MomentCovariance, Series, SumOfProducts
+from gmm_cli.covariance.iid import require_residuals
 from gmm_cli.covariance.kernels import KERNELS
+from gmm_cli.covariance.pairs import PairSums, Spacing, over_pairs, spacing_of
 from gmm_cli.covariance.smoothing import kernel_product
 from gmm_cli.covariance.thinning import MOST_STRIDE, joined, spread
 from gmm_cli.data.sample.chunk import Chunk
@@ -34,17 +35,12 @@ _RULE_NAMES = {
 }
 
 
-class _Stretch(NamedTuple):
-    """The sum within a run of units, and the units at its ends that can pair with neighbours."""
-
-    total: Array
-    head: Chunk
-    tail: Chunk
-
-
 @dataclass(frozen=True)
 class Hac(SumOfProducts):
-    """`bandwidth` is None until `tuned` has applied the `rule`."""
+    """Σ_s Σ_t κ(|t − s|/B) g_s g_t' / n within each entity (Newey and West 1987).
+
+    `bandwidth` is None until `tuned` has applied the `rule`.
+    """
 
     kernel: str = "bartlett"
     bandwidth: float | None = None
@@ -58,14 +54,18 @@ class Hac(SumOfProducts):
     def loses_levels(self) -> bool:
         return True
 
+    @property
+    def smooths_rows(self) -> bool:
+        return True
+
     def describe(self, model: MomentModel) -> str:
         rule = f" by the {_RULE_NAMES[self.rule]} rule" if self.rule else ""
         return f"HAC, {KERNELS[self.kernel].title} kernel, bandwidth {self.bandwidth:.6g}{rule}"
 
-    def tuned(self, model: MomentModel, theta: Array, prewhitened: bool = False) -> "Hac":
+    def tuned(self, model: MomentModel, theta: Array, prewhitened: bool = False) -> Self:
         if self.bandwidth is not None or self.rule is None:
             return self
-        rule = BandwidthRule(self.rule, KERNELS[self.kernel], model.counts.units, prewhitened)
+        rule = BandwidthRule(self.rule, KERNELS[self.kernel], self.length(model), prewhitened)
         basis = model.basis
         if self.rule == "r_gmm" and model.iv is not None and len(model.moments) > 1:
             basis = model.to_named[[moment.name != "const" for moment in model.moments]]
@@ -76,14 +76,50 @@ class Hac(SumOfProducts):
         if prewhitened:
             total = sums(self.prewhitened(model, theta)[0])
         else:
-            total = _over_pairs(model, theta, self._moments(model, theta), rule.reach, sums)
-        return replace(self, bandwidth=rule.bandwidth(total))
+            total = self.over_pairs(model, theta, self._moments(model, theta), rule.reach, sums)
+        floor = rounding_floor(model, theta, model.to_named if basis is None else basis)
+        return replace(self, bandwidth=rule.bandwidth(total, floor))
+
+    def review(self, model: MomentModel, notes: Notes) -> None:
+        assert self.bandwidth is not None, "call tuned() first"
+        kernel, (span, gap, entities) = KERNELS[self.kernel], self.spacing(model)
+        if self.bandwidth >= span > 0 and entities == 1:
+            notes.warn(
+                "hac_spans_sample",
+                f"A bandwidth of {self.bandwidth:.4g} spans all {span + 1:,} periods, over which "
+                "the moments sum to zero, so the standard errors are far too small. Lower "
+                "covariance.lags or the bandwidth.",
+            )
+        elif kernel.reaches(1, self.bandwidth) and not kernel.reaches(gap, self.bandwidth):
+            apart = f"are at least {gap:,.0f} steps apart" if gap < math.inf else "have one period"
+            notes.warn(
+                "no_hac_pairs",
+                f"The rows of a series {apart}, so the kernel pairs none and the standard errors "
+                "allow no autocorrelation. Raise covariance.lags, or set data.frequency.",
+            )
+
+    def length(self, model: MomentModel) -> int:
+        """Of the series that the kernel smooths."""
+        return model.counts.units
+
+    def spacing(self, model: MomentModel) -> Spacing:
+        return spacing_of(model.chunks)
+
+    def whole(self, model: MomentModel, theta: Array, series: Series) -> Chunk:
+        """That series in one piece."""
+        model.chunks.gather("This HAC estimate")
+        return Chunk.join(model.fold(theta, lambda units: [Chunk(series(units), units.labels)]))
+
+    def over_pairs(
+        self, model: MomentModel, theta: Array, series: Series, reach: int, sums: PairSums
+    ) -> Array:
+        return over_pairs(model, theta, series, reach, sums)
 
     def _moments(self, model: MomentModel, theta: Array) -> Series:
         return self.centred(model, theta, Contributions.values)
 
     def prewhitened(self, model: MomentModel, theta: Array) -> tuple[Chunk, Array]:
-        return prewhiten(_whole_series(model, theta, self._moments(model, theta), "Prewhitening"))
+        return prewhiten(self.whole(model, theta, self._moments(model, theta)))
 
     def smooth(self, series: Chunk, split: int | None = None) -> Array:
         assert self.bandwidth is not None, "call tuned() first"
@@ -109,14 +145,13 @@ class Hac(SumOfProducts):
             coarse = Chunk(grid, Labels(times, times))
             return kernel_product(coarse, kernel, self.bandwidth / stride, split)
         if not kernel.is_finite or (reach > _CHUNKED_REACH and model.chunks.in_memory):
-            whole = _whole_series(model, theta, series, f"The {kernel.title} kernel")
-            return self.smooth(whole, split)
-        return _over_pairs(model, theta, series, reach, lambda chunk: self.smooth(chunk, split))
+            return self.smooth(self.whole(model, theta, series), split)
+        return over_pairs(model, theta, series, reach, lambda chunk: self.smooth(chunk, split))
 
 
 @dataclass(frozen=True)
-class PrewhitenedHac(MomentCovariance):
-    """Andrews and Monahan (1992)."""
+class AroundHac(MomentCovariance):
+    """An estimate that takes its kernel, its bandwidth and its counts from `hac`."""
 
     hac: Hac = Hac()
 
@@ -128,10 +163,28 @@ class PrewhitenedHac(MomentCovariance):
     def loses_levels(self) -> bool:
         return self.hac.loses_levels
 
+    @property
+    def smooths_rows(self) -> bool:
+        return self.hac.smooths_rows
+
+    def cluster_count(self, model: MomentModel) -> int | None:
+        return self.hac.cluster_count(model)
+
+    def review(self, model: MomentModel, notes: Notes) -> None:
+        self.hac.review(model, notes)
+
+    def tuned(self, model: MomentModel, theta: Array) -> Self:
+        return replace(self, hac=self.hac.tuned(model, theta))
+
+
+@dataclass(frozen=True)
+class PrewhitenedHac(AroundHac):
+    """(I − A)⁻¹ S (I − A)⁻¹', with S that of a VAR(1)'s residuals (Andrews and Monahan 1992)."""
+
     def describe(self, model: MomentModel) -> str:
         return f"{self.hac.describe(model)}, prewhitened by a VAR(1)"
 
-    def tuned(self, model: MomentModel, theta: Array) -> "PrewhitenedHac":
+    def tuned(self, model: MomentModel, theta: Array) -> Self:
         return replace(self, hac=self.hac.tuned(model, theta, prewhitened=True))
 
     def matrix(self, model: MomentModel, theta: Array) -> Array:
@@ -141,30 +194,26 @@ class PrewhitenedHac(MomentCovariance):
 
 
 @dataclass(frozen=True)
-class Rechosen(MomentCovariance):
-    """As in R's gmm, the bandwidth is chosen again wherever S is evaluated."""
+class Rechosen(AroundHac):
+    """As in R's gmm, the bandwidth is chosen again wherever S is evaluated.
 
-    untuned: MomentCovariance = Hac()
-    first: MomentCovariance = Hac()
-    """With the first step's bandwidth, which is the one reported."""
+    `first` and `hac` have the first step's bandwidth, which is the one reported.
+    """
+
+    _: KW_ONLY
+    untuned: MomentCovariance
+    first: MomentCovariance
 
     @property
     def unstructured(self) -> MomentCovariance:
         return self.first
 
-    @property
-    def chosen_bandwidth(self) -> float | None:
-        return self.first.chosen_bandwidth
-
-    @property
-    def loses_levels(self) -> bool:
-        return self.first.loses_levels
-
     def describe(self, model: MomentModel) -> str:
         return f"{self.first.describe(model)}, and chosen again at each later step"
 
-    def tuned(self, model: MomentModel, theta: Array) -> "Rechosen":
-        return replace(self, first=self.first.tuned(model, theta))
+    def tuned(self, model: MomentModel, theta: Array) -> Self:
+        first = self.first.tuned(model, theta)
+        return replace(self, first=first, hac=replace(self.hac, bandwidth=first.chosen_bandwidth))
 
     def matrix(self, model: MomentModel, theta: Array) -> Array:
         return self.untuned.tuned(model, theta).matrix(model, theta)
@@ -173,6 +222,9 @@ class Rechosen(MomentCovariance):
 def build(spec: "CovarianceSpec", model: MomentModel, notes: Notes) -> MomentCovariance:
     if spec.prewhiten or not KERNELS[spec.kernel or "bartlett"].is_finite:
         model.chunks.gather("Prewhitening" if spec.prewhiten else "A kernel that uses every lag")
+    if spec.homoskedastic:
+        require_residuals(model, "homoskedastic", "homoskedastic", "Remove it.")
+        model.chunks.gather("A homoskedastic HAC estimate")
     return configured(Hac(), spec)
 
 
@@ -185,33 +237,11 @@ def configured(blank: Hac, spec: "CovarianceSpec") -> MomentCovariance:
         hac = replace(hac, bandwidth=spec.bandwidth)
     else:
         hac = replace(hac, rule=spec.bandwidth or "auto")
-    whole = PrewhitenedHac(spec.center, hac) if spec.prewhiten else hac
-    return Rechosen(spec.center, whole, whole) if spec.bandwidth == "r_gmm" else whole
+    whole: MomentCovariance = PrewhitenedHac(spec.center, hac) if spec.prewhiten else hac
+    if spec.homoskedastic:
+        from gmm_cli.covariance.homoskedastic import HomoskedasticHac
 
-
-def _whole_series(model: MomentModel, theta: Array, series: Series, purpose: str) -> Chunk:
-    model.chunks.gather(purpose)
-    return Chunk.join(model.fold(theta, lambda units: [Chunk(series(units), units.labels)]))
-
-
-def _over_pairs(
-    model: MomentModel, theta: Array, series: Series, reach: int, sums: Callable[[Chunk], Array]
-) -> Array:
-    """`sums` over pairs of units at most `reach` apart, as if the series were in one piece."""
-
-    def head(chunk: Chunk) -> Chunk:
-        return chunk.take(np.arange(min(reach, len(chunk))))
-
-    def tail(chunk: Chunk) -> Chunk:
-        return chunk.take(np.arange(max(len(chunk) - reach, 0), len(chunk)))
-
-    def step(units: Contributions) -> _Stretch:
-        chunk = Chunk(series(units), units.labels)
-        return _Stretch(sums(chunk), head(chunk), tail(chunk))
-
-    def merge(a: _Stretch, b: _Stretch) -> _Stretch:
-        across = sums(Chunk.join([a.tail, b.head])) - sums(a.tail) - sums(b.head)
-        ends = head(Chunk.join([a.head, b.head])), tail(Chunk.join([a.tail, b.tail]))
-        return _Stretch(a.total + b.total + across, *ends)
-
-    return model.fold(theta, step, merge).total
+        whole = HomoskedasticHac(spec.center, hac)
+    if spec.bandwidth == "r_gmm":
+        return Rechosen(spec.center, hac, untuned=whole, first=whole)
+    return whole

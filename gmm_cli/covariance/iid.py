@@ -1,6 +1,7 @@
 """Independent units whose residuals have one covariance matrix."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,8 +9,10 @@ from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import SpecError
 from gmm_cli.core.notes import Notes
 from gmm_cli.covariance.base import MomentCovariance
-from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.models.model import MomentModel
+
+if TYPE_CHECKING:
+    from gmm_cli.covariance.section import CovarianceSpec
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ def require_residuals(model: MomentModel, key: str, option: str, instead: str) -
         )
 
 
-def build(spec: CovarianceSpec, model: MomentModel, notes: Notes) -> Iid:
+def build(spec: "CovarianceSpec", model: MomentModel, notes: Notes) -> Iid:
     instead = "Use 'robust', which assumes no more than independent rows."
     require_residuals(model, "type", "iid", instead)
     return Iid(spec.center)

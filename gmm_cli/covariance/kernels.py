@@ -29,6 +29,10 @@ class Kernel:
         """The least whole bandwidth that gives so many lags a weight."""
         return float(lags + (self.shape(np.ones(1))[0] < 1))
 
+    def reaches(self, lag: float, bandwidth: float) -> bool:
+        """Whether rows so far apart get a weight to speak of."""
+        return lag <= bandwidth and bool(self.weights(np.array([lag]), bandwidth)[0] > 0)
+
     def weights(self, lags: Array, bandwidth: float) -> Array:
         if bandwidth == 0:
             return (lags == 0).astype(float)

@@ -26,8 +26,11 @@ def _is_given(value: Any) -> bool:
 
 
 def _implied_type(given: Collection[str]) -> str | None:
-    implied = (t.name for t in COVARIANCES.values() if any(key in given for key in t.implied_by))
-    return next(implied, None)
+    """Among the types that the keys point to, one that takes them all goes first."""
+    own = {key for key in given if key in _TYPES_KEYS}
+    implied = [kind for kind in COVARIANCES.values() if own & {*kind.implied_by}]
+    implied.sort(key=lambda kind: not own <= {*kind.keys})
+    return implied[0].name if implied else None
 
 
 def stale_covariance_keys(given: Collection[str], name: Any) -> list[str]:
@@ -35,8 +38,8 @@ def stale_covariance_keys(given: Collection[str], name: Any) -> list[str]:
     stale = list(_BANDWIDTH_KEYS) if any(key in given for key in _BANDWIDTH_KEYS) else []
     taken = COVARIANCES[name].keys if isinstance(name, str) and name in COVARIANCES else ()
     if "type" not in given:
-        implied = _implied_type([key for key in given if key not in taken])
-        if implied is None:
+        implied = _implied_type(given)
+        if implied is None or all(key in taken for key in given if key in _TYPES_KEYS):
             return stale
         taken = COVARIANCES[implied].keys
         stale.append("type")
@@ -57,6 +60,11 @@ class CovarianceSpec(Section):
     )
     lags: int | None = Field(None, ge=0, le=10**9, description="In place of a bandwidth.")
     prewhiten: bool = Field(False, description="Filters the moments by a VAR(1) first.")
+    homoskedastic: bool = Field(False, description="For hac: errors of one variance.")
+    latitude: Text | None = Field(None, description="For spatial: a column, in degrees north.")
+    longitude: Text | None = Field(None, description="For spatial: a column, in degrees east.")
+    cutoff_km: float | None = Field(None, gt=0, description="For spatial: the kernel's reach.")
+    terms: int | None = Field(None, ge=1, description="For ewc: the number of cosines.")
     center: bool = Field(False, description="Subtracts the moments' mean first.")
     small_sample: bool = Field(False, description="Degrees-of-freedom factor and t tests.")
     form: Option[Form] | None = Field(None, description="The formula of the standard errors.")
@@ -80,7 +88,8 @@ class CovarianceSpec(Section):
     @property
     def coordinates(self) -> dict[Key, str]:
         """The numbers that label each row, by their place in the spec."""
-        return {}
+        places = {"latitude": self.latitude, "longitude": self.longitude}
+        return {("covariance", key): column for key, column in places.items() if column}
 
     @model_validator(mode="before")
     @classmethod

@@ -49,13 +49,13 @@ def kernel_product(series: Chunk, kernel: Kernel, bandwidth: float, split: int |
 
 def _spectral_product(values: Array, weights: Array, left: slice, right: slice) -> Array:
     """By Parseval's identity, which spares the inverse transforms."""
-    size = _smooth_number(values.shape[1] + len(weights))
+    size = smooth_number(values.shape[1] + len(weights))
     gain = 2 * np.fft.rfft(weights, size).real - weights[0]
     gain[1:-1] *= 2  # these frequencies stand for their mirror images too
     spectrum = np.fft.rfft(values, size).view(float)
     return (spectrum[left] * np.repeat(gain, 2)) @ spectrum[right].T / size
 
 
-def _smooth_number(least: int) -> int:
+def smooth_number(least: int) -> int:
     """An even length that is quick to transform."""
     return min(odd << max(math.ceil(math.log2(least / odd)), 1) for odd in (1, 3, 5, 9, 15, 25))

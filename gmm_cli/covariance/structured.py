@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 import numpy as np
 
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.notes import Notes
 from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.models.model import MomentModel
 
@@ -14,6 +15,7 @@ from gmm_cli.models.model import MomentModel
 class Structured(MomentCovariance):
     """The diagonal of `free`, or else the matrix that `given` computes from θ."""
 
+    is_structured = True
     _: KW_ONLY
     free: MomentCovariance
     given: Callable[[Array], Array] | None = None
@@ -36,6 +38,9 @@ class Structured(MomentCovariance):
 
     def cluster_count(self, model: MomentModel) -> int | None:
         return self.free.cluster_count(model)
+
+    def review(self, model: MomentModel, notes: Notes) -> None:
+        self.free.review(model, notes)
 
     def tuned(self, model: MomentModel, theta: Array) -> "Structured":
         return replace(self, free=self.free.tuned(model, theta))

@@ -59,6 +59,8 @@ class Fit:
     variance: Array
     freedom: Freedom
     find_s: Callable[[], Array]
+    is_exact: bool = False
+    """The residuals are only rounding, so nothing that rests on S can be tested."""
 
     @property
     def t_df(self) -> int | None:
@@ -81,14 +83,14 @@ class Fit:
     @cached_property
     def standard_errors(self) -> Array:
         variances = np.diag(self.variance)
-        return np.sqrt(np.where(variances >= 0, variances, np.nan))
+        return np.sqrt(np.where(variances > 0, variances, np.nan))
 
     def errors_of(self, slopes: Array) -> Array:
         """The standard error of each row of `slopes` times the estimates; NaN if it has none."""
         if self.model.targets is not None:
             return self.model.targets.errors(slopes @ self.estimate.last.influence)
         variances = np.einsum("ij,ij->i", slopes @ self.variance, slopes)
-        return np.sqrt(np.where(variances >= 0, variances, np.nan))
+        return np.sqrt(np.where((variances > 0) | ~slopes.any(axis=1), variances, np.nan))
 
     def rows(self, level: float) -> dict[str, Row]:
         """The table of the estimates, each with its own degrees of freedom."""
@@ -108,6 +110,8 @@ class Fit:
         """The step behind every test: the last, or the one that would follow. It may raise."""
         if self.model.targets is not None and not self.model.targets.has_correlations:
             raise EstimationError("The targets' correlations are not given, so there is no test.")
+        if self.is_exact:
+            raise EstimationError("The model fits exactly, so its residuals are only rounding.")
         if not self.needs_further_step:
             return self.estimate.last
         method = self.method

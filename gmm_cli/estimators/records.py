@@ -20,6 +20,8 @@ class Scheme:
     check: OnUse | None = None
     """Refuses a model and a method that it cannot serve."""
     forms: tuple[str, ...] = ("sandwich",)
+    curvature: OnUse | None = None
+    """What the form `many_moments` needs of its objective."""
     has_own_variance: bool = False
     is_stepped: bool = False
     """It minimises GMM's weighted objective, from a first weight on."""
@@ -63,7 +65,8 @@ def _likelihood(name: str, title: str) -> Scheme:
         title,
         _at("gel.fit", name),
         check=_at("gel.fit", "check"),
-        forms=_EFFICIENT_FORMS,
+        forms=(*_EFFICIENT_FORMS, "many_moments"),
+        curvature=_at("many_moments", f"of_{name}"),
         is_efficient=True,
         is_self_weighted=True,
         needs_independent_blocks=True,
@@ -111,13 +114,15 @@ SCHEMES = {
             "Continuously updated GMM",
             _at("cue", "cue"),
             ("diagonal", "singular"),
-            forms=(*_EFFICIENT_FORMS, "misspecification"),
+            forms=(*_EFFICIENT_FORMS, "misspecification", "many_moments"),
+            curvature=_at("many_moments", "of_cue"),
             is_stepped=True,
             is_efficient=True,
             is_self_weighted=True,
         ),
         _k_class("liml", "LIML", "many_instruments"),
         _k_class("fuller", "Fuller's modified LIML", "many_instruments", "alpha"),
+        _k_class("k_class", "k-class", "kappa", required=("kappa",)),
         Scheme(
             "jackknife",
             "Jackknife GMM",

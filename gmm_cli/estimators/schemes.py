@@ -1,15 +1,17 @@
 """The one way in which any scheme is run."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from gmm_cli.core.errors import EstimationError, SpecError, listed
+from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.notes import Notes
 from gmm_cli.estimators.blocks import require_independent_blocks
 from gmm_cli.estimators.fit import Estimate, Fit, Method
 from gmm_cli.estimators.identification import check_order, check_start
-from gmm_cli.estimators.stepped import at_bounds
+from gmm_cli.estimators.review import review
+from gmm_cli.estimators.rounding import exact_equations, is_exact_fit, lost_to_rounding
 from gmm_cli.estimators.variance import check_form, freedom_of, variance_of
 from gmm_cli.models.model import MomentModel
 
@@ -29,6 +31,7 @@ def check_method(model: MomentModel, method: Method) -> None:
         require_independent_blocks(method)
     if scheme.check:
         scheme.check(model, method)
+    _check_rank_limit(model, method)
     free_rows = model.counts.observations - model.counts.absorbed
     if model.targets is None and free_rows <= len(model.parameters):
         raise EstimationError(
@@ -39,34 +42,51 @@ def check_method(model: MomentModel, method: Method) -> None:
         )
 
 
-def fit_model(model: MomentModel, method: Method, notes: Notes) -> Fit:
-    if method.root is None:
-        check_start(model)
-    estimate: Estimate = method.weighting.kind.estimate(model, method, notes)
-    covariance = estimate.method.covariance
-    find_s = cache(lambda: covariance.matrix(model, estimate.last.theta))
-    freedom = freedom_of(model, estimate)
-    fit = Fit(
-        model, estimate, freedom.scaled(variance_of(model, estimate, find_s)), freedom, find_s
+def _check_rank_limit(model: MomentModel, method: Method) -> None:
+    count, rank, weighting = (
+        len(model.moments),
+        method.covariance.most_rank(model),
+        method.weighting,
     )
-    _warn(fit, notes)
+    inverts = (
+        weighting.kind.is_efficient and not weighting.diagonal and count > len(model.parameters)
+    )
+    if inverts and rank is not None and rank < count and weighting.singular == "error":
+        raise EstimationError(
+            f"S is singular: {rank:,} terms cannot weight {count:,} moments.",
+            "Raise covariance.terms, use fewer moments, or set weighting.scheme to one_step.",
+            ("covariance",),
+        )
+
+
+def fit_model(model: MomentModel, method: Method, notes: Notes) -> Fit:
+    fit = _fit(model, method, notes)
+    if model.targets is None:
+        fit = _without_rounding(fit)
+    review(fit, notes)
     return fit
 
 
-def _warn(fit: Fit, notes: Notes) -> None:
-    if adjustment := fit.estimate.last.weight.adjustment:
-        notes.warn("singular_weight", adjustment)
-    if bound := at_bounds(fit.model, fit.theta):
-        notes.warn(
-            "bound_binds",
-            f"A bound binds for {listed(bound)}. Standard errors and tests assume an interior "
-            "solution, so they do not hold.",
-        )
-    undefined = np.flatnonzero(~np.isfinite(fit.standard_errors))
-    if len(undefined):
-        notes.warn(
-            "variance_undefined",
-            f"The estimated variance of {listed([fit.model.names[j] for j in undefined])} is "
-            "negative or too large, so there is no standard error. Two-way clustering and the "
-            "truncated and Tukey-Hanning kernels can cause that.",
-        )
+def refit(model: MomentModel, method: Method) -> Fit:
+    """For one of many samples, about which nobody is told."""
+    return _fit(model, method, Notes())
+
+
+def _fit(model: MomentModel, method: Method, notes: Notes) -> Fit:
+    if method.root is None:
+        check_start(model)
+    estimate: Estimate = method.weighting.kind.estimate(model, method, notes)
+    covariance, freedom = estimate.method.covariance, freedom_of(model, estimate)
+    find_s = cache(lambda: covariance.matrix(model, estimate.last.theta))
+    variance = freedom.scaled(variance_of(model, estimate, find_s))
+    return Fit(model, estimate, variance, freedom, find_s)
+
+
+def _without_rounding(fit: Fit) -> Fit:
+    """With exact zeros for the variances that are zero but for rounding."""
+    model, variance = fit.model, fit.variance
+    residuals = exact_equations(model, fit.theta)
+    lost = lost_to_rounding(model, fit.estimate.last, fit.method.covariance, variance, residuals)
+    if lost.any():
+        variance = np.where(lost | lost[:, None], 0.0, variance)
+    return replace(fit, variance=variance, is_exact=is_exact_fit(model, residuals[1]))

@@ -14,7 +14,7 @@ else:
 _OTHER_NAMES = {alias: name for name, scheme in SCHEMES.items() for alias in scheme.aliases}
 _SCHEMES_KEYS = tuple(dict.fromkeys(key for scheme in SCHEMES.values() for key in scheme.keys))
 # Keys that only steer one scheme. Dropping another that a new scheme lacks would hide a choice.
-_STEERING_KEYS = ("tolerance", "max_iterations", "alpha")
+_STEERING_KEYS = ("tolerance", "max_iterations", "alpha", "kappa")
 
 
 def _scheme_name(value: Any) -> Any:
@@ -30,7 +30,7 @@ def stale_weighting_keys(scheme: Any) -> list[str]:
 
 
 class WeightFile(Section):
-    file: str = Field(description="An L×L matrix without a header, relative to the spec.")
+    file: str = Field(description="An L×L matrix, bare or as the w export, relative to the spec.")
 
 
 class WeightingSpec(Section):
@@ -53,6 +53,7 @@ class WeightingSpec(Section):
         "error", description="What to do when S cannot be inverted."
     )
     alpha: float = Field(1.0, ge=0, description="Fuller's constant.")
+    kappa: float | None = Field(None, ge=0, description="For k_class: 0 is OLS, and 1 is 2SLS.")
     many_instruments: bool = Field(
         False, description="For liml and fuller: standard errors that allow many instruments."
     )
@@ -71,6 +72,10 @@ class WeightingSpec(Section):
     @model_validator(mode="before")
     @classmethod
     def _from_scheme(cls, value: Any) -> Any:
+        if isinstance(value, dict) and "scheme" not in value:
+            for name, scheme in SCHEMES.items():
+                if any(value.get(key) is not None for key in scheme.required):
+                    return {**value, "scheme": name}
         return {"scheme": value} if isinstance(value, str) else value
 
     @model_validator(mode="after")

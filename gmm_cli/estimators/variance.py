@@ -1,12 +1,13 @@
 """The covariance matrix of the estimates, in each of its forms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.linalg import symmetric
+from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.covariance.forms import FORMS, SANDWICH
 from gmm_cli.estimators.fit import Estimate, Method
 from gmm_cli.estimators.freedom import Freedom
@@ -112,12 +113,35 @@ def misspecification_form(model: MomentModel, estimate: Estimate, find_s: FindS)
 
 
 def freedom_of(model: MomentModel, estimate: Estimate) -> Freedom:
-    method, k = estimate.method, len(model.parameters)
-    if not method.small_sample:
-        return Freedom()
+    """Where ν cosines weight q spare moments, V grows by (ν + J)/(ν − q) (Hwang and Sun 2017)."""
+    method, last, k = estimate.method, estimate.last, len(model.parameters)
     sizes = [parameter.equation_size or k for parameter in model.parameters]
-    terms = {size: method.covariance.small_sample(model, size) for size in set(sizes)}
-    return Freedom(np.array([terms[size][0] for size in sizes]), [terms[s][1] for s in sizes])
+    freedom = _freedom(model, method.covariance, sizes, method.small_sample)
+    terms, spare = freedom.cosine_terms, last.weight.rank - k
+    if not terms or not last.weight.is_efficient or method.covariance.is_structured or not spare:
+        return freedom
+    assert freedom.factors is not None
+    factor = (terms + model.counts.units * last.objective) / (terms - spare)
+    return Freedom(factor * freedom.factors, [terms - spare] * k, terms)
+
+
+def regression_freedom(
+    model: MomentModel, covariance: MomentCovariance, k: int, small_sample: bool
+) -> Freedom:
+    """For k coefficients that least squares fits to the model's units."""
+    return _freedom(model, covariance, [k] * k, small_sample)
+
+
+def _freedom(
+    model: MomentModel, covariance: MomentCovariance, sizes: Sequence[int], small_sample: bool
+) -> Freedom:
+    """`sizes` gives each coefficient the k of its equation."""
+    terms = covariance.cosine_terms
+    if not small_sample:
+        return Freedom(np.ones(len(sizes)), [terms] * len(sizes), terms) if terms else Freedom()
+    found = {size: covariance.small_sample(model, size) for size in set(sizes)}
+    dfs = [terms or found[size][1] for size in sizes]
+    return Freedom(np.array([found[size][0] for size in sizes]), dfs, terms)
 
 
 def small_sample_terms(model: MomentModel, is_iid: bool) -> tuple[float, int]:

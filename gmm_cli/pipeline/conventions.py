@@ -81,7 +81,7 @@ def covariance_summary(prepared: Prepared, fit: Fit) -> Any:
     stated = Stated(spec.covariance.model_dump(), chosen, "`{}`".format, entity)
     return {
         **chosen,
-        "matrix": fit.variance.tolist(),
+        "matrix": fit.variance,
         "words": covariance.own_words or about_errors(stated),
         "distribution": "z" if fit.t_df is None else "t",
     }

@@ -29,7 +29,17 @@ def check_kernel(spec: "CovarianceSpec") -> None:
         )
 
 
+def _check(spec: "CovarianceSpec") -> None:
+    check_kernel(spec)
+    if spec.homoskedastic and spec.prewhiten:
+        raise ValueError(
+            "'prewhiten' filters whole moments; 'homoskedastic' splits them. Keep one."
+        )
+
+
 def _words(stated: Stated) -> str:
+    if stated.keys.get("homoskedastic"):
+        return f"allow autocorrelation ({kernel_words(stated)}) but assume homoskedasticity"
     return f"are HAC ({kernel_words(stated)})"
 
 
@@ -37,10 +47,10 @@ COVARIANCE = CovarianceType(
     "hac",
     OnUse("gmm_cli.covariance.hac", "build"),
     _words,
-    keys=KERNEL_KEYS,
+    keys=(*KERNEL_KEYS, "homoskedastic"),
     implied_by=KERNEL_KEYS,
     defaults=KERNEL_DEFAULTS,
-    check=check_kernel,
+    check=_check,
     dependence=("time",),
     resampling=("block",),
     takes_frequencies=False,

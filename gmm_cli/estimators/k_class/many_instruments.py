@@ -13,7 +13,7 @@ from gmm_cli.models.model import MomentModel
 
 
 def many_instrument_variance(model: MomentModel, projection: Projection, theta: Array) -> Array:
-    """n V = H⁻¹ΣH⁻¹, with H = X'(P − αI)X/n and α = u'Pu/u'u."""
+    """n V = H⁻¹ΣH⁻¹, with H = X'(P − αI)X/n and α = u'Pu/u'u (Bekker 1994)."""
     n, explained = model.counts.units, projection.explained
     regressors, residual = projection.triangle[:, :-1], projection.residual(theta)
     squares = float(residual @ residual)
@@ -24,7 +24,7 @@ def many_instrument_variance(model: MomentModel, projection: Projection, theta: 
     fitted = explained @ purged
     sigma2 = squares * n / (n - model.counts.absorbed)
     bekker = sigma2 * ((1 - 2 * alpha) * fitted.T @ fitted + alpha**2 * purged.T @ purged)
-    bread = projection.solve(alpha)[1]
+    bread = projection.solve(1 / (1 - alpha))[1] / (1 - alpha)
     shape = _shape_terms(model, projection, theta, loadings, fitted, squares)
     return bread @ (bekker + shape) @ bread
 
@@ -46,7 +46,9 @@ def _shape_terms(
         z = whiten @ units.instruments.blocks[0].values
         leverage = (z**2).sum(axis=0) / n
         v = regressors - np.outer(loadings, u) - fitted.T @ z
-        return z @ (leverage - tau), v @ u**2, (v * (u**2 - sigma2)) @ v.T, leverage @ leverage
+        z, counted = units.weighted(z), units.weighted(v)
+        fourth = (counted * (u**2 - sigma2)) @ v.T
+        return z @ (leverage - tau), counted @ u**2, fourth, units.weighted(leverage) @ leverage
 
     uneven, third, fourth, leverage_squares = model.fold(theta, sums)
     a = np.outer(uneven @ projection.explained @ projection.triangle[:, :-1], third / n)

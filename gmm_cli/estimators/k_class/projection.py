@@ -40,9 +40,13 @@ class Projection:
             return 0.0
         return float(np.linalg.svd(self.explained, compute_uv=False)[-1] ** 2)
 
-    def solve(self, alpha: float) -> tuple[Array, Array]:
-        """The estimate, and the inverse of X'(P − αI)X/n."""
-        gram = self.explained.T @ self.explained - alpha * np.eye(len(self.triangle))
+    def curvature(self, kappa: float) -> Array:
+        """Q'(I − κM)Q."""
+        return kappa * self.explained.T @ self.explained + (1 - kappa) * np.eye(len(self.triangle))
+
+    def solve(self, kappa: float) -> tuple[Array, Array]:
+        """The estimate, and the inverse of X'(I − κM)X/n."""
+        gram = self.curvature(kappa)
         unscale, inverse = np.linalg.inv(self.triangle[:-1, :-1]), np.linalg.inv(gram[:-1, :-1])
         shift = self.triangle[:-1, -1] + inverse @ gram[:-1, -1] * self.triangle[-1, -1]
         return self.origin + unscale @ shift, unscale @ inverse @ unscale.T

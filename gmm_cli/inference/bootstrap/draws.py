@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.notes import Notes
 from gmm_cli.core.workers import Workers
 from gmm_cli.estimators.fit import Fit, Method
-from gmm_cli.estimators.schemes import fit_model
+from gmm_cli.estimators.schemes import refit
 from gmm_cli.inference.efficient import FAILURES, cause_of, kind_of_failure
 from gmm_cli.inference.overidentification import j_test, overidentification
 from gmm_cli.inference.restrictions.derived import delta_method
@@ -54,7 +53,7 @@ class Replication:
 
     def _one(self, draw: int) -> Draw | str:
         try:
-            fit = fit_model(self.sample(draw), self.method, Notes())
+            fit = refit(self.sample(draw), self.method)
         except FAILURES as error:
             return kind_of_failure(cause_of(error))
         values, errors = delta_method(self.derived, fit)

@@ -1,0 +1,64 @@
+"""Units that are correlated with their neighbours on the globe."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import DataError
+from gmm_cli.core.notes import Notes
+from gmm_cli.covariance.base import Series, SumOfProducts
+from gmm_cli.covariance.kernels import KERNELS
+from gmm_cli.covariance.neighbours import Neighbours
+from gmm_cli.covariance.section import CovarianceSpec
+from gmm_cli.data.sample.labels import Labels
+from gmm_cli.models.model import MomentModel
+
+_RANGES = {"latitude": (-90, 90), "longitude": (-180, 360)}
+
+
+@dataclass(frozen=True)
+class Spatial(SumOfProducts):
+    """Σ_i Σ_j κ(d_ij/cutoff) g_i g_j' / n, with d the great-circle distance (Conley 1999)."""
+
+    kernel: str = "bartlett"
+    cutoff_km: float = 0.0
+    _latest: list[Neighbours] = field(default_factory=list, compare=False, repr=False)
+    """The index of the places last seen, which later steps and tests need again."""
+
+    def describe(self, model: MomentModel) -> str:
+        return f"Conley's, {KERNELS[self.kernel].title} kernel, cutoff {self.cutoff_km:,g} km"
+
+    def neighbours(self, model: MomentModel) -> Neighbours:
+        coordinates = np.hstack(model.chunks.fold(lambda chunk: [chunk.labels.coordinates]))
+        if not self._latest or not np.array_equal(self._latest[0].coordinates, coordinates):
+            self._latest[:] = [Neighbours(coordinates, KERNELS[self.kernel], self.cutoff_km)]
+        return self._latest[0]
+
+    def total(self, model: MomentModel, theta: Array, series: Series, split: int | None) -> Array:
+        neighbours, values = self.neighbours(model), model.fold(theta, lambda u: [series(u)])
+        sums = np.array([np.bincount(neighbours.place, row) for row in np.hstack(values)])
+        return neighbours.smoothed(sums[:split]) @ sums[split or 0 :].T
+
+    def review(self, model: MomentModel, notes: Notes) -> None:
+        neighbours = self.neighbours(model)
+        if len(neighbours) == len(neighbours.place) and not neighbours.has_pairs():
+            notes.warn(
+                "no_spatial_pairs",
+                f"No two rows lie within {self.cutoff_km:,g} km, so the standard errors are "
+                "merely robust. Raise covariance.cutoff_km, and check that places are in degrees.",
+            )
+
+
+def build(spec: CovarianceSpec, model: MomentModel, notes: Notes) -> Spatial:
+    labels = Labels.join(model.chunks.fold(lambda chunk: [chunk.labels]))
+    assert labels.coordinates is not None and spec.cutoff_km is not None
+    for (key, (low, high)), values in zip(_RANGES.items(), labels.coordinates, strict=True):
+        if len(outside := np.flatnonzero((values < low) | (values > high))):
+            raise DataError(
+                f"The {key} {getattr(spec, key)} is {values[outside[0]]:g} in data row "
+                f"{labels.row[outside[0]] + 1:,}, outside {low} to {high}.",
+                "Give places in degrees, and check that latitude and longitude are not swapped.",
+                ("covariance", key),
+            )
+    return Spatial(spec.center, spec.kernel or "bartlett", spec.cutoff_km)
