@@ -18,7 +18,7 @@ from gmm_cli.inference.answers import check_requests, infer
 from gmm_cli.inference.moments import moment_table
 from gmm_cli.pipeline.context import Context, Estimation
 from gmm_cli.pipeline.conventions import conventions, covariance_summary, method_title
-from gmm_cli.pipeline.exports import check_exports, exports
+from gmm_cli.pipeline.exports import check_exportable, exported
 from gmm_cli.pipeline.prepare import Prepared, prepare
 from gmm_cli.pipeline.requests import requests_of
 from gmm_cli.spec.root import Spec
@@ -59,7 +59,7 @@ def estimate(spec: Spec, context: Context) -> Estimation:
         given, spec, problem = spec.with_defaults(), prepared.spec, prepared.problem
         requests = requests_of(prepared)
         check_requests(requests, problem.model)
-        check_exports(spec, problem.model)
+        check_exportable(prepared)
         fit = fitted(prepared, notes)
         findings = diagnosed(problem, fit, notes)
         findings.update(infer(requests, fit, context.workers, notes))
@@ -72,9 +72,7 @@ def estimate(spec: Spec, context: Context) -> Estimation:
             result = _with_grids(result, fit)
         if problem.evaluations:
             result["convergence"]["evaluations"] = problem.evaluations()
-        return Estimation(
-            result, exports(spec, problem, fit), cache(lambda: _with_grids(result, fit))
-        )
+        return Estimation(result, exported(prepared, fit), cache(lambda: _with_grids(result, fit)))
 
 
 def _with_grids(result: Result, fit: Fit) -> Result:

@@ -52,9 +52,9 @@ CORRECTIONS = (
         lambda spec: spec["model"]["template"] == "system" and _is_small_sample(spec),
     ),
     Correction(
-        "The clustered Kleibergen-Paap and effective F take ivreg2's factor",
+        "Clustered first stages, with the Kleibergen-Paap and effective F, take ivreg2's factor",
         _is_clustered,
-        ("tests.kleibergen_paap", "tests.effective_f", "first_stage"),
+        ("tests.kleibergen_paap", "tests.effective_f", "first_stage", "details.first_stage"),
     ),
     Correction(
         "The nonlinear Anderson-Rubin statistic takes the global minimum",
