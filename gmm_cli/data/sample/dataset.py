@@ -8,6 +8,7 @@ from gmm_cli.core.result import Loss
 from gmm_cli.data.engine import Engine
 from gmm_cli.data.sample.evaluation import pieces, settled, wanted_by
 from gmm_cli.data.sample.labelling import Labelling
+from gmm_cli.data.sample.missing_codes import check_missing_codes
 from gmm_cli.data.sample.sample import Sample, require_columns
 from gmm_cli.data.sample.scope import Scope
 from gmm_cli.data.sample.screen import REASON_LAGS, REASON_WHERE, Screen
@@ -21,7 +22,7 @@ class Dataset:
         self,
         engine: Engine,
         spec: DataSpec,
-        labelling: Callable[[Scope], Labelling] | Sequence[str],
+        labelling: Callable[[Scope], Labelling],
         notes: Notes,
     ) -> None:
         self.engine, self.spec, self.notes = engine, spec, notes
@@ -40,9 +41,7 @@ class Dataset:
         """The first and last period to which samples are confined, as by `where`."""
         self._required: list[Term] = []
         self._samples: list[Sample] = []
-        self._labelling = (
-            labelling(scope) if callable(labelling) else Labelling.read(scope, spec, labelling)
-        )
+        self._labelling = labelling(scope)
 
     @property
     def sample(self) -> Sample | None:
@@ -80,6 +79,7 @@ class Dataset:
         lost += [{"reason": r, "rows": n} for r, n in zip(screen.reasons, counts, strict=True) if n]
         if n_rows == 0:
             raise _no_rows_left(f"{loaded.n_read} in {self.engine.label}", lost, self.notes)
+        check_missing_codes(selections, lambda s: (s.frame, s.used), pieces(used), self.notes)
         sample = Sample(
             selections,
             loaded.n_read,

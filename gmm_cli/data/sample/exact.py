@@ -85,7 +85,7 @@ def _exact(frame: "Frame", root: Node, strict: bool) -> NDArray[Any]:
         if node.op == "name" and is_code(frame, node.value):
             found = frame.categories(node)
             try:
-                return np.array([*map(_fraction, found.levels.tolist()), None])[found.codes]
+                return np.array([*map(_fraction, found.levels.tolist()), None], object)[found.codes]
             except ValueError:
                 cause = f"The column {node.value} holds identifiers that are no numbers."
                 raise DataError(cause, "Compare it with a value in quotes.") from None
@@ -95,7 +95,9 @@ def _exact(frame: "Frame", root: Node, strict: bool) -> NDArray[Any]:
         numbers = frame.numbers(node)
         if strict and frame.has_code(node) and _is_long(numbers):
             raise too_long(node)
-        return np.array([_fraction(x) if math.isfinite(x) else None for x in numbers.tolist()])
+        return np.array(
+            [_fraction(x) if math.isfinite(x) else None for x in numbers.tolist()], object
+        )
 
     return frame.carried(root, leaf, None)
 

@@ -1,0 +1,155 @@
+"""Lags that are biased by absorbed effects, or that reach into another unit's rows."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from gmm_cli.assembly.roles import Roles
+from gmm_cli.core.arrays import Ints, Mask
+from gmm_cli.core.errors import GmmError
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.parts import Parts
+from gmm_cli.data.engine import Wanted
+from gmm_cli.data.sample.dataset import Dataset
+from gmm_cli.data.sample.frame import Frame
+from gmm_cli.data.sample.sample import Sample
+from gmm_cli.data.sample.screen import ScreenedRows
+from gmm_cli.expr.terms import Term
+from gmm_cli.expr.tracing import built_on, reach
+from gmm_cli.expr.tree import lag, name
+from gmm_cli.meaning import spans
+from gmm_cli.meaning.model import Model
+
+# The within estimator's bias is about (1 + ρ)/(T − 1) (Nickell 1981): over 0.1 below this.
+_SHORT_PANEL = 15
+_YEAR = re.compile(r".*(year|yr|date|jahr|ann[eé]e).*|wave|time|t|a[nñ]o", re.IGNORECASE)
+# Columns that the model does not use are searched only as far as that is quick.
+_CELLS_SEARCHED, _COLUMNS_SEARCHED = 200_000, 30
+
+
+def short_panels(model: Model, notes: Notes) -> None:
+    entities = model.problem.sample.get("n_groups")
+    for roles in model.equations:
+        sample = roles.sample
+        if not entities or sample.n_rows >= _SHORT_PANEL * entities or not _has_entities(roles):
+            continue
+        for term in _lagged_outcomes(roles):
+            notes.warn(
+                "nickell_bias",
+                f"{term.name} is a lag of the outcome, and with effects for {sample.entity} and "
+                f"{sample.n_rows / entities:.3g} periods each its coefficient is biased downwards. "
+                "Use 'template: arellano_bond'.",
+            )
+            break
+
+
+def _has_entities(roles: Roles) -> bool:
+    entity = name(str(roles.sample.entity))
+    dummies = [term for term in roles.exogenous if term.level is not None]
+    return any(t.node is entity for terms in (*roles.absorbed, dummies) for t in terms)
+
+
+def _lagged_outcomes(roles: Roles) -> Iterator[Term]:
+    """Known by their columns, or by their values if the file holds the lag itself."""
+    if (outcome := roles.dependent) is None or not (uses := built_on(outcome.node)):
+        return
+    latest, columns = min(use.lag for use in uses), {use.column for use in uses}
+    terms = [term for term in roles.exogenous if term.level is None]
+    for term in terms:
+        if columns <= {use.column for use in built_on(term.node) if use.lag > latest}:
+            yield term
+    terms, before = [term for term in terms if not term.bases], lag(outcome.node, 1)
+
+    def agreement(selection: ScreenedRows) -> Ints:
+        lagged = selection.frame.numbers(before)
+        rows = np.flatnonzero(selection.used & np.isfinite(lagged))
+        same = (np.isclose(selection.values(t, rows), lagged[rows], spans.EXACT, 0) for t in terms)
+        return np.array([len(rows), *map(np.count_nonzero, same)])
+
+    total, *equal = roles.sample.selections.fold(agreement).tolist()
+    yield from (term for term, count in zip(terms, equal, strict=True) if 0 < count == total)
+
+
+def crossed_groups(model: Model, notes: Notes) -> None:
+    data, sample = model.data, model.data.sample
+    if data.entity or data.time or sample is None:
+        return
+    if not any(reach([term.node for term in (*sample.terms, data.where) if term])):
+        return
+    absorbed = [term for roles in model.equations for effect in roles.absorbed for term in effect]
+    runs = (term.name for term in (*sample.clusters, *absorbed) if _comes_in_runs(sample, term))
+    if group := next(runs, None) or _stacked_by(data, sample):
+        notes.warn(
+            "lag_crosses_groups",
+            f"Lags go by row, so the first row of each {group} takes its lag from the {group} "
+            f"before. Set 'data.entity: {group}', or data.time if the rows are one series.",
+        )
+
+
+def _comes_in_runs(sample: Sample, term: Term) -> bool:
+    def count(selection: ScreenedRows) -> tuple[int, int, int]:
+        codes = selection.frame.categories(term.node).codes
+        codes = codes[codes >= 0]
+        starts = codes[np.diff(codes, prepend=-1) != 0]
+        return len(codes), len(starts), len(np.unique(starts))
+
+    rows, runs, distinct = sample.selections.fold(count)
+    return runs == distinct and 2 * runs <= rows and len(sample.levels(term)) > 1
+
+
+def _stacked_by(data: Dataset, sample: Sample) -> str | None:
+    """A column that changes wherever a column of years starts again, and seldom elsewhere."""
+    names = list(data.engine.names)
+    is_small = sample.selections.in_memory and len(names) * sample.n_read <= _CELLS_SEARCHED
+    timed = names if is_small else list(filter(_YEAR.fullmatch, names))[:_COLUMNS_SEARCHED]
+    others = names if is_small else names[:_COLUMNS_SEARCHED]
+    with suppress(GmmError):  # a fault in a column that the model does not use is none of its own
+        frames = _read(data, timed) if timed else None
+        for time in timed:
+            if frames and _changes(frames, time, [time]).any():
+                wider = frames if is_small else _read(data, list(dict.fromkeys([time, *others])))
+                candidates = [other for other in others if other != time]
+                if (found := _changes(wider, time, candidates)).any():
+                    return candidates[int(np.where(found, found, found.max() + 1).argmin())]
+    return None
+
+
+def _read(data: Dataset, names: Sequence[str]) -> Parts[Frame]:
+    return data.engine.load(Wanted(names, frozenset(names), None, None, 0, 0), Notes()).frames
+
+
+def _changes(frames: Parts[Frame], time: str, columns: Sequence[str]) -> Ints:
+    """How often each column changes, if it does so at every restart of `time`, and else zero."""
+
+    def count(frame: Frame) -> Ints:
+        restarts = _restarts(frame, time)
+        found = np.zeros((len(columns), 4), np.int64)
+        for row, column in zip(found, columns, strict=True) if restarts.any() else ():
+            changed = (
+                restarts if column == time else np.diff(frame.categories(name(column)).codes) != 0
+            )
+            row[:] = restarts.sum(), (restarts & changed).sum(), changed.sum(), len(frame)
+        return found
+
+    restarts, shared, changes, rows = frames.fold(count).T
+    return np.where((shared == restarts) & (2 * changes < rows), changes, 0)
+
+
+def _restarts(frame: Frame, column: str) -> Mask:
+    """Between which rows the column turns back, if it holds times that mostly run one way."""
+    found, calendar = frame.categories(name(column)), None
+    none = np.zeros(max(len(frame) - 1, 0), bool)
+    if len(found.levels) == len(frame):  # stacked units share some of their times
+        return none
+    with suppress(GmmError):
+        calendar = frame.table.calendar(column)
+    if calendar:
+        times = calendar.on_rows(calendar.periods("daily"), found)
+    elif found.levels.dtype.kind == "f" and _YEAR.fullmatch(column):
+        times = np.append(found.levels, np.nan)[found.codes]
+    else:
+        return none
+    steps = np.diff(times)
+    return min(steps < 0, steps > 0, key=np.count_nonzero)
