@@ -10,7 +10,6 @@ from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 from gmm_cli.models.panel.equations import PanelEquations
-from gmm_cli.models.panel.grid import MASK
 
 
 @dataclass(frozen=True)
@@ -22,25 +21,37 @@ class PanelIid(MomentCovariance):
     equations: PanelEquations
     error_variance: float
     """The variance of a transformed error, in units of σ²."""
+    counts_parameters: bool = False
+    from_levels: bool = False
+    """σ² is that of the level residuals instead, as in xtabond2's system GMM with h(1)."""
 
     def describe(self, model: MomentModel) -> str:
         return "iid (homoskedastic and serially uncorrelated in levels)"
 
-    def matrix(self, model: MomentModel, theta: Array) -> Array:
-        grid, equations, start = self.equations.grid, model.equations, model.start
+    def sums(self, model: MomentModel, theta: Array) -> Array:
+        """The squared residuals behind σ², and their count."""
+        grid = self.equations.grid
+        rows = slice(grid.n_transformed, None) if self.from_levels else slice(grid.n_transformed)
 
         def sums(units: Contributions) -> Array:
-            present = grid.transform.present(grid.cube(units.chunk.data)[MASK])
-            squares = units.residuals[: grid.n_transformed] ** 2
+            present = grid.present(grid.cube(units.chunk.data))[rows]
+            squares = units.residuals[rows] ** 2
             return np.array([units.weighted(squares).sum(), units.weighted(present).sum()])
 
-        def gram(chunk: Chunk) -> Array:
-            weights = chunk.labels.weights
-            return equations.gram(chunk.data, start, None if weights is None else weights**2)
+        return model.fold(theta, sums)
 
-        squares, count = model.fold(theta, sums)
-        matrix = (
-            squares / count / self.error_variance * model.chunks.fold(gram) / model.counts.units
-        )
+    def sigma2(self, model: MomentModel, theta: Array) -> float:
+        """Σe²/2n for differences (Arellano and Bond 1991), or with n − k for n."""
+        squares, count = self.sums(model, theta)
+        count -= len(theta) * self.counts_parameters
+        return float(squares / count / self.error_variance) if count > 0 else np.nan
+
+    def matrix(self, model: MomentModel, theta: Array) -> Array:
+        equations, start = model.equations, model.start
+
+        def gram(chunk: Chunk) -> Array:
+            return equations.gram(chunk.data, start, chunk.labels.iid_weights)
+
+        matrix = self.sigma2(model, theta) * model.chunks.fold(gram) / model.counts.units
         mean = model.mean(theta)[0] * self.center
         return matrix - np.outer(mean, mean)

@@ -1,6 +1,6 @@
 """`as_printed`: the statistics that a Stata command prints, by that command's own formulas.
 
-The dynamic-panel commands' are with their template.
+Those of the dynamic-panel commands are with their template.
 """
 
 from collections.abc import Callable
@@ -8,21 +8,32 @@ from dataclasses import dataclass
 
 from gmm_cli.core.findings import Findings
 from gmm_cli.estimators.fit import Fit
+from gmm_cli.inference.printed.factors import with_likelihood_factor
+from gmm_cli.inference.printed.ivreg2 import add_ivreg2, add_stage_details
+from gmm_cli.inference.printed.reghdfe import add_reghdfe
+from gmm_cli.models.predictor import Predictor
 
 
 @dataclass(frozen=True)
 class Printer:
     adjust: Callable[[Fit], Fit] = lambda fit: fit
     """Changes V before any test uses it."""
-    add: Callable[[Fit, Findings, float], None] = lambda fit, findings, level: None
+    add: Callable[[Fit, Findings, float, Predictor | None], None] = lambda *_: None
 
 
-PRINTERS: dict[str, Printer] = {}
+_PRINTERS = {
+    "ivreg2": Printer(add=add_ivreg2),
+    "ivregress": Printer(add=add_stage_details),
+    "reghdfe": Printer(add=add_reghdfe),
+    "ml": Printer(adjust=with_likelihood_factor),
+}
 
 
 def printed_fit(command: str, fit: Fit) -> Fit:
-    return PRINTERS.get(command, Printer()).adjust(fit)
+    return _PRINTERS.get(command, Printer()).adjust(fit)
 
 
-def add_printed(command: str, fit: Fit, findings: Findings, level: float) -> None:
-    PRINTERS.get(command, Printer()).add(fit, findings, level)
+def add_printed(
+    command: str, fit: Fit, findings: Findings, level: float, predictor: Predictor | None = None
+) -> None:
+    _PRINTERS.get(command, Printer()).add(fit, findings, level, predictor)

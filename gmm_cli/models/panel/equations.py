@@ -11,7 +11,7 @@ from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instrument_sets import as_index
 from gmm_cli.models.instruments import Block, Instruments
-from gmm_cli.models.panel.grid import MASK, Columns, Grid
+from gmm_cli.models.panel.grid import Columns, Grid
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class Piece:
 
 @dataclass(frozen=True)
 class PanelEquations(Equations):
+    """g_i = Z_i'A(y_i − X_iθ) (Arellano and Bond 1991; Blundell and Bond 1998)."""
+
     grid: Grid
     ordinary: Columns
     pieces: Sequence[Piece]
@@ -41,17 +43,17 @@ class PanelEquations(Equations):
 
     def residuals(self, data: Array, theta: Array) -> Array:
         cube = self.grid.cube(data)
-        return self.grid.stack(self.grid.errors(cube, theta), cube[MASK])
+        return self.grid.stack(self.grid.errors(cube, theta), cube)
 
     def linearise(self, data: Array, theta: Array) -> tuple[Array, Array]:
         cube = self.grid.cube(data)
-        derivatives = self.grid.stack(-self.grid.regressors.values(cube), cube[MASK])
+        derivatives = self.grid.stack(-self.grid.regressors.values(cube), cube)
         return self.residuals(data, theta), derivatives
 
     def instruments(self, data: Array, theta: Array) -> Instruments:
         """GMM-style instruments are views of the data: a missing equation's residual is zero."""
         cube = self.grid.cube(data)
-        ordinary = self.grid.stack(self.ordinary.values(cube), cube[MASK])
+        ordinary = self.grid.stack(self.ordinary.values(cube), cube)
         blocks = []
         for piece in self.pieces:
             rows, moments = piece.indices
@@ -60,11 +62,11 @@ class PanelEquations(Equations):
         return Instruments(blocks, self.n_moments)
 
     def gram(self, data: Array, theta: Array, weights: Array | None) -> Array:
-        coupling, kinds = self.grid.coupling(self.grid.cube(data)[MASK], self.h)
+        coupling, kinds = self.grid.coupling(self.grid.cube(data), self.h)
         return self.instruments(data, theta).gram(coupling, weights, kinds)
 
     def coupled(self, data: Array, values: Array) -> Array:
-        coupling, kinds = self.grid.coupling(self.grid.cube(data)[MASK], self.h)
+        coupling, kinds = self.grid.coupling(self.grid.cube(data), self.h)
         if kinds is None:
             return coupling @ values
         return np.array([(row[:, kinds] * values).sum(axis=0) for row in coupling])

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.models.panel.transforms import Transform
+from gmm_cli.models.panel.transforms import Transform, balanced_deviations
 
-MASK, DEPENDENT = 0, 1
+MASK, DEPENDENT, TRANSFORMED_GATE, LEVEL_GATE = 0, 1, -2, -1
+# H's entries are of order one, so less than this is what rounding leaves of a zero.
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,10 @@ class Grid:
     levels: bool
     n_variables: int
     regressors: Columns
+    has_gates: bool = False
+    """The last two variables are one for the equations that are kept, each at its first row."""
+    is_balanced: bool = False
+    """H is that of orthogonal deviations in an entity that has every period."""
 
     @property
     def periods(self) -> Ints:
@@ -79,28 +85,47 @@ class Grid:
         """(periods, entities): the residuals in levels, fixed effect included."""
         return cube[DEPENDENT] - self.regressors.times(cube, theta)
 
-    def stack(self, values: Array, mask: Array) -> Array:
+    def stack(self, values: Array, cube: Array) -> Array:
         """From levels to equations: the map A."""
-        transformed = self.transform(values, mask)
-        return np.concatenate([transformed, values], axis=-2) if self.levels else transformed
+        return self._gated(self.transform(values, cube[MASK]), values, cube)
 
-    def present(self, mask: Array) -> Array:
-        transformed = self.transform.present(mask)
-        return np.vstack([transformed, mask]) if self.levels else transformed
+    def present(self, cube: Array) -> Array:
+        """(equations, entities): one for the equations that each entity has."""
+        return self._gated(self.transform.present(cube[MASK]), cube[MASK], cube)
 
-    def coupling(self, mask: Array, kind: str) -> tuple[Array, Ints | None]:
-        """H for each distinct pattern of complete rows, and the pattern of each entity."""
-        packed = np.ascontiguousarray(np.packbits(mask > 0, axis=0).T)
+    def _gated(self, transformed: Array, levels: Array, cube: Array) -> Array:
+        if self.has_gates:
+            transformed = transformed * cube[TRANSFORMED_GATE, : self.n_transformed]
+            levels = levels * cube[LEVEL_GATE]
+        return np.concatenate([transformed, levels], axis=-2) if self.levels else transformed
+
+    def assumed_transform(self, errors: Array, cube: Array) -> Array:
+        """The transformed equations' errors, as H takes them to follow from those in levels."""
+        if not self.is_balanced:
+            return self.stack(errors, cube)[: self.n_transformed]
+        return balanced_deviations(self.periods) @ errors * self.present(cube)[: self.n_transformed]
+
+    def coupling(self, cube: Array, h: str) -> tuple[Array, Ints | None]:
+        """H for each distinct pattern of equations, and the pattern of each entity."""
+        flags = cube[[MASK, TRANSFORMED_GATE, LEVEL_GATE] if self.has_gates else [MASK]]
+        packed = np.ascontiguousarray(np.packbits(np.vstack(list(flags)) > 0, axis=0).T)
         keys = packed.view(f"V{packed.shape[1]}").ravel()
         _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
-        mask = mask[:, first]
-        if kind == "identity":
-            coupling: Array = np.eye(self.n_equations)[:, :, None] * self.present(mask)
-        else:
-            mapping = self.stack(np.eye(len(mask))[:, :, None] * mask, mask)
-            coupling = self.stack(mapping.transpose(1, 0, 2), mask)
-            coupling[np.abs(coupling) < 1e-14] = 0
-        if kind == "block_diagonal":
+        coupling = self._coupling(flags[:, :, first], h)
+        if h == "block_diagonal":
             split = self.n_transformed
             coupling[:split, split:] = coupling[split:, :split] = 0
         return (coupling[:, :, 0], None) if len(first) == 1 else (coupling, kinds)
+
+    def _coupling(self, flags: Array, h: str) -> Array:
+        """H = AA' (Arellano and Bond 1991), between the equations that are present."""
+        if h != "identity" and not self.is_balanced:
+            mapping = self.stack(np.eye(len(self.periods))[:, :, None] * flags[MASK], flags)
+            coupling = self.stack(mapping.transpose(1, 0, 2), flags)
+            coupling[np.abs(coupling) < _ROUNDING] = 0
+            return coupling
+        whole, split, present = np.eye(self.n_equations), self.n_transformed, self.present(flags)
+        if h != "identity" and self.levels:
+            whole[:split, split:] = balanced_deviations(self.periods)
+            whole[split:, :split] = whole[:split, split:].T
+        return whole[:, :, None] * present * present[:, None]

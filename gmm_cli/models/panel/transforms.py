@@ -6,6 +6,7 @@ values are zero elsewhere, and so is an equation that an entity lacks.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from gmm_cli.core.arrays import Array, Ints
 class Transform(ABC):
     periods: Ints
     """The time values that occur. They need not be consecutive."""
+    title: ClassVar[str]
+    error_variance: ClassVar[float]
+    """Of a transformed error, if those in levels are independent with variance one."""
 
     @abstractmethod
     def present(self, mask: Array) -> Array:
@@ -31,6 +35,11 @@ class Transform(ABC):
 
 
 class Difference(Transform):
+    """First differences, between complete rows one time step apart."""
+
+    title = "first differences"
+    error_variance = 2.0
+
     def present(self, mask: Array) -> Array:
         return mask[1:] * mask[:-1] * (np.diff(self.periods) == 1)[:, None]
 
@@ -39,7 +48,10 @@ class Difference(Transform):
 
 
 class Orthogonal(Transform):
-    """Forward orthogonal deviations (Arellano and Bover 1995)."""
+    """√(m/(m+1)) times a value less the mean of the m later ones (Arellano and Bover 1995)."""
+
+    title = "forward orthogonal deviations"
+    error_variance = 1.0
 
     def present(self, mask: Array) -> Array:
         return mask[:-1] * (_later(mask) > 0)
@@ -54,6 +66,9 @@ class Orthogonal(Transform):
 
 class LongDifference(Transform):
     """One equation: the last complete row less the first."""
+
+    title = "long differences"
+    error_variance = 2.0
 
     @property
     def dates(self) -> Ints:
@@ -70,6 +85,13 @@ class LongDifference(Transform):
 def _later(values: Array) -> Array:
     """For each period but the last, the sum over the later ones."""
     return np.cumsum(values[..., :0:-1, :], axis=-2)[..., ::-1, :]
+
+
+def balanced_deviations(periods: Ints) -> Array:
+    """(equations, periods): the orthogonal deviations of an entity that lacks no time step."""
+    later = (periods[-1] - periods[:-1])[:, None]
+    shape = len(periods) - 1, len(periods)
+    return np.sqrt(later / (later + 1)) * (np.eye(*shape) - np.triu(np.ones(shape), 1) / later)
 
 
 def last_rows(mask: Array) -> Array:

@@ -1,14 +1,18 @@
 """Apply `match`: fill in a preset's keys where the spec leaves them open."""
 
 from dataclasses import replace
+from functools import reduce
+from typing import Any
 
 from gmm_cli.core.errors import SpecError, listed
+from gmm_cli.core.result import Match
 from gmm_cli.core.sections import as_option
 from gmm_cli.spec.loading import shapes, wording
 from gmm_cli.spec.loading.merging import as_mapping
-from gmm_cli.spec.loading.tree import Document, Node
+from gmm_cli.spec.loading.tree import Document, Node, Place
 from gmm_cli.spec.loading.validation import validate
-from gmm_cli.spec.presets import PRESETS, Imitation
+from gmm_cli.spec.presets import PRESETS
+from gmm_cli.spec.presets.record import Settings
 from gmm_cli.spec.root import Spec
 
 _KEY = ("match",)
@@ -26,14 +30,28 @@ def matched(document: Document) -> Document:
     faults = []
     if not isinstance(tool, str) or tool not in PRESETS:
         faults.append(match.place.fault(_KEY, *wording.unknown_option(match.plain(), [*PRESETS])))
+    root = document.root
+    presumed = {} if faults else _unstated(root, PRESETS[tool].presumes)
+    if presumed and _template(root) in PRESETS[tool].templates:
+        for key, value in presumed.items():
+            root = _with(root, key, value, match.place)
     try:
-        spec = validate(document, Spec)
+        spec = validate(replace(document, root=root), Spec)
     except SpecError as error:
         faults += error.faults
     if faults:
         raise SpecError.of(faults)
     _check_fit(tool, spec, match)
-    return _filled(document, spec, tool, PRESETS[tool].imitate(spec), match)
+    outcome = _outcome(tool, spec, presumed)
+    for key, value in outcome["set"].items():
+        root = _with(root, key, value, match.place)
+    return replace(
+        document, root=root, remarks=(*document.remarks, _remark(outcome)), match=outcome
+    )
+
+
+def _template(root: Node) -> str:
+    return str(as_option(root.nearest(("model", "template")).value))
 
 
 def _check_fit(tool: str, spec: Spec, match: Node) -> None:
@@ -46,28 +64,51 @@ def _check_fit(tool: str, spec: Spec, match: Node) -> None:
         raise match.place.error(_KEY, f"'{tool}' has no counterpart to the {lacking}.", fix)
 
 
-def _filled(
-    document: Document, spec: Spec, tool: str, imitation: Imitation, match: Node
-) -> Document:
-    root = document.root
-    filled, kept = [], []
-    for key, value in imitation.settings.items():
+def _with(root: Node, key: str, value: Any, place: Place) -> Node:
+    name, _, option = key.partition(".")
+    if not option:
+        return root.replaced((name,), Node(value, place))
+    old = root.child(name) or Node({}, place)
+    entries = as_mapping(old, shapes.fields(Spec)[name]) or {}
+    return root.replaced((name,), Node({**entries, option: Node(value, place)}, old.place))
+
+
+def _unstated(root: Node, settings: Settings) -> Settings:
+    """Those of a section's settings that the spec leaves open, before it is known to be valid."""
+    found = {}
+    for key, value in settings.items():
         name, option = key.split(".")
-        section = getattr(spec, name)
-        if option in section.model_fields_set and getattr(section, option) is not None:
-            if getattr(section, option) != value:
-                kept.append(key)
-            continue
-        old = root.child(name) or Node({}, match.place)
-        entries = as_mapping(old, shapes.fields(Spec)[name]) or {}
-        root = root.replaced(
-            (name,), Node({**entries, option: Node(value, match.place)}, old.place)
-        )
-        filled.append(f"{key}: {str(value).lower()}")
-    remark = f"match: {tool} follows {imitation.command}"
+        section = root.child(name)
+        if section and isinstance(section.value, dict) and option not in section.value:
+            found[key] = value
+    return found
+
+
+def _outcome(tool: str, spec: Spec, presumed: Settings) -> Match:
+    imitation = PRESETS[tool].templates[spec.model.template](spec)
+    filled, kept = dict(presumed), []
+    for key, value in (PRESETS[tool].presumes | imitation.settings).items():
+        *names, option = key.split(".")
+        section = reduce(getattr, names, spec)
+        if option not in section.model_fields_set or getattr(section, option) is None:
+            filled[key] = value
+        elif getattr(section, option) != value:
+            kept.append(key)
+    return {
+        "tool": tool,
+        "follows": imitation.command,
+        "set": filled,
+        "kept": kept,
+        "differences": list(imitation.differences),
+    }
+
+
+def _remark(outcome: Match) -> str:
+    filled = [f"{key}: {str(value).lower()}" for key, value in outcome["set"].items()]
+    remark = f"match: {outcome['tool']} follows {outcome['follows']}"
     remark += f" and sets {listed(filled)}." if filled else " and has nothing to set."
-    if kept:
+    if kept := outcome["kept"]:
         remark += f" The spec's own {listed(kept)} {'stays' if len(kept) == 1 else 'stay'}."
-    if imitation.differences:
-        remark += f" Not matched: {'; '.join(imitation.differences)}."
-    return Document(root, document.folder, (*document.remarks, remark))
+    if outcome["differences"]:
+        remark += f" Not matched: {'; '.join(outcome['differences'])}."
+    return remark

@@ -1,5 +1,6 @@
 """From the spec of a dynamic panel to its problem."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,31 +8,34 @@ import numpy as np
 from gmm_cli.assembly.problem import Inputs, Problem
 from gmm_cli.core.arrays import Columns
 from gmm_cli.core.errors import Fault
+from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import SampleSummary
-from gmm_cli.covariance.base import MomentCovariance
+from gmm_cli.covariance.panel_iid import PanelIid
 from gmm_cli.data.sample.labels import Labels
+from gmm_cli.data.sample.sample import Sample
 from gmm_cli.estimators.fit import Fit
+from gmm_cli.meaning.dynamic_panel import check_panel_instruments
 from gmm_cli.models.panel.grid import MASK
 from gmm_cli.models.panel.transforms import last_rows
+from gmm_cli.models.predictor import Absorbed, Index, Predictor
 from gmm_cli.templates.arellano_bond.diagnostics import diagnose, full_theta
+from gmm_cli.templates.arellano_bond.gates import Gates, warn_of_other_reading, within_reach
 from gmm_cli.templates.arellano_bond.instruments import period_label
 from gmm_cli.templates.arellano_bond.linear_model import Panel, linear_panel
-from gmm_cli.templates.arellano_bond.roles import read_terms
+from gmm_cli.templates.arellano_bond.printed import HABITS, Habits, with_xtabond2_small_sample
+from gmm_cli.templates.arellano_bond.roles import PanelTerms, read_terms
 from gmm_cli.templates.arellano_bond.section import PanelSpec
-
-_TRANSFORM_NAMES = {
-    "difference": "first differences",
-    "orthogonal": "forward orthogonal deviations",
-    "long_difference": "long differences",
-}
 
 
 def build(spec: PanelSpec, inputs: Inputs) -> Problem:
     data, notes = inputs.data, inputs.notes
     data.scope.faults += _faults(spec, inputs)
     terms = read_terms(spec, data.scope, notes)
-    sample = data.select(terms.required, terms.optional)
-    panel = linear_panel(spec, terms.expanded(sample), sample, notes)
+    habits = HABITS.get(inputs.as_printed, Habits())
+    sample, gates = _select(spec, terms, habits, inputs)
+    terms = terms.expanded(sample)
+    check_panel_instruments(terms.dependent, terms.instruments, terms.declared, sample, notes)
+    panel = linear_panel(spec, terms, sample, gates, notes)
     if spec.nonlinear_moments or spec.transform == "long_difference":
         from gmm_cli.templates.arellano_bond import extensions
 
@@ -39,8 +43,13 @@ def build(spec: PanelSpec, inputs: Inputs) -> Problem:
             panel = extensions.with_ahn_schmidt(panel, spec)
         else:
             panel = extensions.with_residual_instruments(panel, spec, notes)
-    equations = _TRANSFORM_NAMES[spec.transform] + " and levels" * spec.levels
-    notes.remark(f"Equations in {equations}; H is {spec.h.replace('_', ' ')}.")
+    equations = panel.grid.transform.title + " and levels" * spec.levels
+    balance = ", as if no entity lacked a period" * spec.balanced_h
+    notes.remark(f"Equations in {equations}; H is {spec.h.replace('_', ' ')}{balance}.")
+    iid, is_iid = _iid(panel, spec, habits, inputs), inputs.covariance.kind.is_homoskedastic
+    if is_iid:
+        _warn_of_misstated_errors(spec, notes)
+    slopes = Index({term.name: term for term in panel.terms.regressors})
     return Problem(
         panel.model,
         _summary(panel),
@@ -48,9 +57,35 @@ def build(spec: PanelSpec, inputs: Inputs) -> Problem:
         partial(_residuals, panel, spec),
         dependent=terms.dependent.name,
         title=_title(spec),
-        covariance=_iid(panel, spec, inputs) if inputs.covariance.type == "iid" else None,
-        diagnostics=[partial(diagnose, panel, spec, inputs.level)],
+        covariance=iid if is_iid else None,
+        diagnostics=[partial(diagnose, panel, spec, habits, iid, inputs.level)],
+        predictor=Predictor(data.scope, sample, terms.dependent, slopes, absorbed=Absorbed([])),
+        finish=partial(with_xtabond2_small_sample, panel, iid) if habits.is_xtabond2 else None,
     )
+
+
+def _select(
+    spec: PanelSpec, terms: PanelTerms, habits: Habits, inputs: Inputs
+) -> tuple[Sample, Gates | None]:
+    """The complete rows, and what else decides on their equations, if anything does."""
+    data, is_orthogonal = inputs.data, spec.transform == "orthogonal"
+    where = data.where.node if data.where else None
+    by_date = where is not None and spec.where_applies == "equations"
+    gates = Gates(
+        where if by_date else None, is_orthogonal, by_date and is_orthogonal and habits.is_xtabond2
+    )
+    if habits.is_xtabond2 and spec.levels and not is_orthogonal:
+        needs = terms.only_in("transformed"), terms.only_in("levels")
+        gates = replace(gates, transformed_needs=needs[0], level_needs=needs[1])
+    one_sided = [*gates.transformed_needs, *gates.level_needs]
+    required = [term for term in terms.stored if term not in one_sided]
+    sample = data.select(required, [*terms.optional, *one_sided], apply_where=not by_date)
+    has_dates = not spec.nonlinear_moments and spec.transform != "long_difference"
+    if where is not None and spec.where_applies is None and has_dates:
+        warn_of_other_reading(sample, required, Gates(where, is_orthogonal), inputs.notes)
+    if by_date:
+        sample = within_reach(sample, gates)
+    return sample, gates if by_date or one_sided else None
 
 
 def _faults(spec: PanelSpec, inputs: Inputs) -> list[Fault]:
@@ -59,14 +94,26 @@ def _faults(spec: PanelSpec, inputs: Inputs) -> list[Fault]:
         for key in ("entity", "time")
         if not getattr(inputs.data.spec, key)
     ]
-    kind = inputs.covariance.type
+    if inputs.as_printed not in HABITS:
+        cause = f"{inputs.as_printed} fits no dynamic panel."
+        faults.append(Fault(cause, "Use xtabond2 or xtabond.", ("as_printed",)))
+    kind = inputs.covariance.kind
     has_residual_moments = spec.nonlinear_moments or (
         spec.transform == "long_difference" and spec.residual_iterations > 0
     )
-    if kind == "hac":
-        cause = "'hac' adds nothing here: 'robust' allows any correlation within an entity."
+    if kind.groups_periods or "space" in kind.dependence:
+        cause = (
+            f"'{kind.name}' links the rows of different entities, but a dynamic panel has one set "
+            "of moments for each entity, over all its periods."
+        )
+        fix = "Cluster by a column that groups entities, such as a region, and add time_effects."
+        faults.append(Fault(cause, fix, ("covariance",)))
+    elif "time" in kind.dependence:
+        cause = (
+            f"'{kind.name}' adds nothing here: 'robust' allows any correlation within an entity."
+        )
         faults.append(Fault(cause, "Use 'robust' or 'cluster'.", ("covariance",)))
-    elif kind == "iid" and has_residual_moments:
+    elif kind.is_homoskedastic and has_residual_moments:
         cause = "Moments that multiply two residuals have no 'iid' form."
         faults.append(Fault(cause, "Use 'robust'.", ("covariance",)))
     return faults
@@ -80,33 +127,42 @@ def _title(spec: PanelSpec) -> str:
     return "Blundell-Bond system" if spec.levels else "Arellano-Bond"
 
 
-def _iid(panel: Panel, spec: PanelSpec, inputs: Inputs) -> MomentCovariance:
-    from gmm_cli.covariance.panel_iid import PanelIid
+def _iid(panel: Panel, spec: PanelSpec, habits: Habits, inputs: Inputs) -> PanelIid:
+    is_plain = spec.h == "identity"
+    return PanelIid(
+        inputs.covariance.center,
+        equations=panel.equations,
+        error_variance=1.0 if is_plain else panel.grid.transform.error_variance,
+        counts_parameters=spec.sigma_divisor == "n_minus_k",
+        from_levels=habits.is_xtabond2 and is_plain and spec.levels,
+    )
 
-    is_orthogonal = spec.transform == "orthogonal"
-    if spec.levels or (spec.h == "identity" and not is_orthogonal):
-        inputs.notes.warn(
+
+def _warn_of_misstated_errors(spec: PanelSpec, notes: Notes) -> None:
+    if spec.levels or (spec.h == "identity" and spec.transform != "orthogonal"):
+        notes.warn(
             "iid_misstates_errors",
             "'iid' takes H for the errors' covariance, but "
             + ("level errors hold a fixed effect" if spec.levels else "differences are correlated")
             + ", so standard errors and Sargan's test are off. Use 'robust'.",
         )
-    variance = 1.0 if is_orthogonal or spec.h == "identity" else 2.0
-    return PanelIid(inputs.covariance.center, equations=panel.equations, error_variance=variance)
 
 
 def _summary(panel: Panel) -> SampleSummary:
     counts, sample = panel.model.counts, panel.sample
     lost = list(sample.lost)
-    if sample.n_obs > counts.observations:
-        lost.append({"reason": "the transform", "rows": sample.n_obs - counts.observations})
-    return {
+    if sample.n_rows > panel.n_rows:
+        lost.append({"reason": "the transform", "rows": sample.n_rows - panel.n_rows})
+    summary: SampleSummary = {
         "n_read": sample.n_read,
         "n_obs": counts.observations,
         "n_groups": counts.units,
         "n_clusters": counts.clusters,
         "lost": lost,
     }
+    if sample.joins:
+        summary["joins"] = list(sample.joins)
+    return summary
 
 
 def _entity_keys(panel: Panel, fit: Fit) -> Columns:
@@ -120,7 +176,8 @@ def _residuals(panel: Panel, spec: PanelSpec, fit: Fit) -> Columns:
     chunks = fit.model.chunks.gather("Exporting residuals")
     residuals = np.hstack([panel.equations.residuals(chunk.data, theta) for chunk in chunks])
     mask = np.hstack([grid.cube(chunk.data)[MASK] for chunk in chunks])
-    entity, equation = np.nonzero(grid.present(mask).T)
+    present = np.hstack([grid.present(grid.cube(chunk.data)) for chunk in chunks])
+    entity, equation = np.nonzero(present.T)
     dates = np.concatenate([grid.transform.dates, grid.periods])[equation]
     if spec.transform == "long_difference":
         dates = grid.periods[last_rows(mask).argmax(axis=0)][entity]

@@ -4,20 +4,30 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gmm_cli.core.arrays import Array
+from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.core.findings import Findings
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import Detail, TestResult
+from gmm_cli.covariance.panel_iid import PanelIid
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.overidentification import overidentification
 from gmm_cli.inference.subsets import c_test
 from gmm_cli.templates.arellano_bond.dynamics import bracket, long_run_effects, own_lags
 from gmm_cli.templates.arellano_bond.instruments import ORDINARY, TIME_EFFECTS, PanelMoment
 from gmm_cli.templates.arellano_bond.linear_model import Panel
+from gmm_cli.templates.arellano_bond.printed import (
+    Habits,
+    add_xtabond2_tests,
+    equations_per_entity,
+    for_xtabond2_ar_tests,
+)
 from gmm_cli.templates.arellano_bond.section import PanelSpec
-from gmm_cli.templates.arellano_bond.serial_correlation import ar_tests
+from gmm_cli.templates.arellano_bond.serial_correlation import LaggedResiduals, ar_tests
 
-_CROWDED, _IMPLAUSIBLE_P = 0.75, 0.99
+# J loses its power well before the instruments outnumber the entities (Roodman 2009).
+_CROWDED = 0.75
+# On many degrees of freedom, a p-value this high is more often that loss than a good fit.
+_IMPLAUSIBLE_P, _MANY_DF = 0.99, 10
 _FEWER = "Set 'collapse: true', or limit the lags with max_lag."
 
 
@@ -27,19 +37,46 @@ def full_theta(panel: Panel, spec: PanelSpec, fit: Fit) -> Array:
     return np.array([values[name] for name in panel.model.names])
 
 
-def diagnose(panel: Panel, spec: PanelSpec, level: float, fit: Fit, notes: Notes) -> Findings:
+def diagnose(
+    panel: Panel,
+    spec: PanelSpec,
+    habits: Habits,
+    iid: PanelIid,
+    level: float,
+    fit: Fit,
+    notes: Notes,
+) -> Findings:
     theta = full_theta(panel, spec, fit)
     is_free = np.array([name not in spec.fixed for name in panel.model.names])
     findings = Findings(details={"instruments": _instrument_counts(panel.moments)})
     if spec.ar_order:
-        orders = range(1, min(spec.ar_order, max(len(panel.grid.periods), 2)) + 1)
-        findings.tests |= ar_tests(panel.grid, fit, theta, is_free, orders)
+        findings.tests |= _serial_correlation(panel, spec, habits, iid, fit, is_free)
     findings.tests |= _difference_in_hansen(panel.moments, fit)
     if lags := own_lags(panel):
         findings.details["bracket"] = bracket(panel, theta, lags)
         findings.derived |= long_run_effects(panel, fit, theta, is_free, level, notes)
+    if habits.is_stata:
+        findings.details["equations_per_entity"] = equations_per_entity(panel, spec.levels)
+    if habits.is_xtabond2:
+        add_xtabond2_tests(panel, iid, fit, findings)
     _warn_of_too_many_instruments(fit, notes)
     return findings
+
+
+def _serial_correlation(
+    panel: Panel, spec: PanelSpec, habits: Habits, iid: PanelIid, fit: Fit, is_free: Mask
+) -> dict[str, TestResult]:
+    orders = range(1, min(spec.ar_order, max(len(panel.grid.periods), 2)) + 1)
+    is_gated = panel.grid.has_gates and not (habits.is_xtabond2 and spec.transform == "orthogonal")
+    residuals = LaggedResiduals(panel.equations, full_theta(panel, spec, fit), orders, is_gated)
+    variance, sigma2 = fit.variance, None
+    is_differenced = spec.transform == "difference" and not spec.levels
+    has_classical_form = is_differenced or (habits.is_stata and spec.transform != "long_difference")
+    if fit.method.covariance.is_homoskedastic and has_classical_form:
+        sigma2 = iid.sigma2(fit.model, fit.theta)
+    if habits.is_xtabond2 and fit.method.small_sample:
+        variance, sigma2 = for_xtabond2_ar_tests(iid, fit, sigma2)
+    return ar_tests(residuals, fit, is_free, variance, sigma2)
 
 
 def _instrument_counts(moments: Sequence[PanelMoment]) -> Detail:
@@ -53,6 +90,7 @@ def _instrument_counts(moments: Sequence[PanelMoment]) -> Detail:
 
 
 def _difference_in_hansen(moments: Sequence[PanelMoment], fit: Fit) -> dict[str, TestResult]:
+    """J less the J without each group's moments (Eichenbaum, Hansen and Singleton 1988)."""
     subsets: dict[str, list[int]] = {}
     for index, moment in enumerate(moments):
         if moment.group != TIME_EFFECTS:
@@ -79,7 +117,7 @@ def _warn_of_too_many_instruments(fit: Fit, notes: Notes) -> None:
             f"towards least squares and weakens J. {_FEWER}",
         )
     for test in overidentification(fit).values():
-        if (test["p_value"] or 0) > _IMPLAUSIBLE_P and (test["df"] or 0) >= 10:
+        if (test["p_value"] or 0) > _IMPLAUSIBLE_P and (test["df"] or 0) >= _MANY_DF:
             notes.warn(
                 "j_implausible",
                 f"J's p-value of {test['p_value']:.3f} is too near 1 to believe: with this many "

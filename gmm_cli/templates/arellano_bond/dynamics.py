@@ -13,9 +13,14 @@ from gmm_cli.core.result import Detail, Estimate
 from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.expr.tree import Node
+from gmm_cli.meaning.dynamic_panel import unlagged
 from gmm_cli.models.panel.grid import DEPENDENT, MASK
 from gmm_cli.templates.arellano_bond.linear_model import Panel
-from gmm_cli.templates.arellano_bond.roles import unlagged
+
+# What is constant within entities leaves under this share of its squares: rounding, squared.
+_FLAT = 1e-24
+# Columns were found independent already, so only an eigenvalue at rounding's level is left out.
+_ROUNDING = 1e-15
 
 
 def own_lags(panel: Panel) -> list[int]:
@@ -25,7 +30,10 @@ def own_lags(panel: Panel) -> list[int]:
 
 
 def bracket(panel: Panel, theta: Array, lags: Sequence[int]) -> Detail:
-    """Pooled OLS overstates the sum of the lag coefficients, and within groups understates it."""
+    """Pooled OLS overstates the sum of the lag coefficients, and within groups understates it.
+
+    A consistent estimate should lie between them (Bond 2002).
+    """
     grid = panel.grid
     columns = replace(grid.regressors, constant=True)
 
@@ -38,8 +46,7 @@ def bracket(panel: Panel, theta: Array, lags: Sequence[int]) -> Detail:
         return np.array([v @ v.T for v in flat])
 
     pooled, within = panel.model.chunks.fold(products)
-    # What is constant within entities leaves only rounding behind.
-    is_flat = np.diag(within) < 1e-24 * np.diag(pooled)
+    is_flat = np.diag(within) < _FLAT * np.diag(pooled)
     within[is_flat] = within[:, is_flat] = 0
     values = {
         "Pooled OLS (biased up)": _lag_sum(pooled, lags),
@@ -59,7 +66,7 @@ def _lag_sum(gram: Array, lags: Sequence[int]) -> float:
     kept = independent_in_gram(gram[:-1, :-1], lags)
     if not set(lags) <= set(kept):
         return float("nan")
-    root = pseudo_inverse_root(gram[np.ix_(kept, kept)], cutoff=1e-15)
+    root = pseudo_inverse_root(gram[np.ix_(kept, kept)], cutoff=_ROUNDING)
     coefficients = root.T @ (root @ gram[kept, -1])
     return float(sum(coefficients[kept.index(j)] for j in lags))
 
@@ -67,7 +74,7 @@ def _lag_sum(gram: Array, lags: Sequence[int]) -> float:
 def long_run_effects(
     panel: Panel, fit: Fit, theta: Array, is_free: Mask, level: float, notes: Notes
 ) -> dict[str, Estimate]:
-    """Each variable's coefficients summed, over one less the sum of the lag coefficients."""
+    """Σβ/(1 − Σρ) for each variable's coefficients β and the lags' ρ, by the delta method."""
     lags = own_lags(panel)
     persistence = theta[lags].sum()
     if abs(persistence) >= 1:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmm_cli.core.arrays import Array, Ints
+from gmm_cli.core.arrays import Array, Ints, Mask
 from gmm_cli.core.errors import DataError
 from gmm_cli.core.parts import Parts
 from gmm_cli.data.sample.chunk import Chunk, chunk_slices
@@ -13,13 +13,18 @@ from gmm_cli.data.sample.labels import Labels
 from gmm_cli.data.sample.sample import Sample
 from gmm_cli.data.sample.screen import ScreenedRows
 from gmm_cli.expr.terms import Term
-from gmm_cli.models.panel.grid import MASK, Grid
+from gmm_cli.models.panel.grid import LEVEL_GATE, MASK, TRANSFORMED_GATE, Grid
+from gmm_cli.templates.arellano_bond.gates import Gates
 
 
 def entity_chunks(
-    sample: Sample, grid: Grid, required: Sequence[Term], optional: Sequence[Term]
+    sample: Sample,
+    grid: Grid,
+    required: Sequence[Term],
+    optional: Sequence[Term],
+    gates: Gates | None,
 ) -> Parts[Chunk]:
-    """The entities that have an equation. After the mask come `required`, then `optional`.
+    """The entities that have an equation. After the mask come `required`, `optional`, `gates`.
 
     Required variables are zero outside complete rows. Optional ones, the GMM-style instruments,
     are taken from all rows, and are zero where they are missing.
@@ -36,10 +41,11 @@ def entity_chunks(
         first = np.flatnonzero(np.diff(frame.entity[used], prepend=-1))
         _check_constant_within_entity(labels, first, constants, selection, used)
         labels, entities = labels.take(first), frame.entity[used[first]]
+        flags = [selection.used, *(gates.flags(frame, selection.used) if gates else ())]
         for piece in chunk_slices(len(entities), grid.n_variables * len(grid.periods)):
-            cube = _cube(selection, entities[piece], grid, required, optional)
+            cube = _cube(selection, entities[piece], grid, required, optional, flags)
             chunk = Chunk(cube.reshape(-1, cube.shape[2]), labels.take(piece))
-            has_equation = grid.present(cube[MASK]).any(axis=0)
+            has_equation = grid.present(cube).any(axis=0)
             if has_equation.any():
                 yield chunk if has_equation.all() else chunk.take(np.flatnonzero(has_equation))
 
@@ -50,7 +56,8 @@ def entity_chunks(
             "Check data.time and data.frequency, or use shorter lags.",
             ("data",),
         )
-    return _with_mean_weight_one(chunks) if sample.weights else chunks
+    is_scaled = sample.weights and not sample.labelling.weight_type.counts_rows
+    return _with_mean_weight_one(chunks) if is_scaled else chunks
 
 
 def _cube(
@@ -59,6 +66,7 @@ def _cube(
     grid: Grid,
     required: Sequence[Term],
     optional: Sequence[Term],
+    flags: Sequence[Mask],
 ) -> Array:
     frame = selection.frame
     assert frame.entity is not None
@@ -69,11 +77,13 @@ def _cube(
     cell = np.searchsorted(grid.periods, frame.time[rows]) * len(entities) + column[is_listed]
     used = selection.used[rows]
     cube = np.zeros((grid.n_variables, len(grid.periods) * len(entities)))
-    cube[MASK, cell] = used
+    for index, flag in zip((MASK, TRANSFORMED_GATE, LEVEL_GATE), flags, strict=False):
+        cube[index, cell] = flag[rows]
     for index, term in enumerate([*required, *optional], 1):
         values = selection.values(term, rows)
+        is_known = np.isfinite(values)
         cube[index, cell] = np.where(
-            used if index <= len(required) else np.isfinite(values), values, 0
+            is_known & used if index <= len(required) else is_known, values, 0
         )
     return cube.reshape(grid.n_variables, len(grid.periods), len(entities))
 

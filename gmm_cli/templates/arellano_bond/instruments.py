@@ -48,8 +48,8 @@ class Plan:
         """Each column's name, the equations that it enters, and its group."""
         entries: dict[str, list[tuple[int, int]]] = {"transformed": [], "levels": []}
         for row, (name, placement, group) in enumerate(columns):
-            kinds = [placement] if placement in entries else list(entries)[: 1 + self.grid.levels]
-            if placement == "separate" and self.grid.levels:
+            kinds = [placement] if placement in entries else list(entries)
+            if placement == "separate":
                 for kind in kinds:
                     entries[kind].append((row, self.add(f"{name}@{kind}", name, kind, group)))
                 continue
@@ -69,7 +69,7 @@ class Plan:
     def add_changes(self, group: Group, variable: int) -> None:
         """Its first difference, for the level equations."""
         dates = dict(enumerate(self.grid.periods.tolist(), self.grid.n_transformed))
-        self._add_window(group, variable, dates, (group.first - 1, group.first - 1), "levels")
+        self._add_window(group, variable, dates, group.level_lags, "levels")
 
     def add_initial_lags(self, group: Group, first_row: int, count: int) -> None:
         """Levels of a variable from before a long difference, which stand in `count` data rows."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gmm_cli.assembly.design import Design, check_size
-from gmm_cli.core.arrays import Array, Mask
-from gmm_cli.core.errors import DataError, EstimationError, SpecError, listed
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import DataError, SpecError, listed
 from gmm_cli.core.limits import MAX_PERIODS, require_memory
 from gmm_cli.core.linalg import independent_in_gram
 from gmm_cli.core.notes import Notes
@@ -20,7 +20,13 @@ from gmm_cli.models.panel.grid import MASK, Columns, Grid
 from gmm_cli.models.panel.long_difference import from_first_row
 from gmm_cli.models.panel.transforms import TRANSFORMS
 from gmm_cli.templates.arellano_bond.entities import entity_chunks
+from gmm_cli.templates.arellano_bond.gates import Gates
 from gmm_cli.templates.arellano_bond.instruments import ORDINARY, TIME_EFFECTS, PanelMoment, Plan
+from gmm_cli.templates.arellano_bond.regressors import (
+    check_regressors_vary,
+    time_dummies,
+    without_collinear,
+)
 from gmm_cli.templates.arellano_bond.roles import Group, PanelTerms
 from gmm_cli.templates.arellano_bond.section import PanelSpec
 
@@ -34,31 +40,47 @@ class Panel:
     moments: Sequence[PanelMoment]
     terms: PanelTerms
     sample: Sample
+    n_rows: int
+    """The equations that count as observations, before any frequency weights."""
 
     @property
     def grid(self) -> Grid:
         return self.equations.grid
 
 
-def linear_panel(spec: PanelSpec, terms: PanelTerms, sample: Sample, notes: Notes) -> Panel:
-    stored, lagged = Design(terms.required), Design(terms.optional)
-    periods = np.array(sorted(sample.periods))
-    constant = spec.levels if spec.constant is None else spec.constant
-    regressors = Columns([1 + row for row in stored.rows(terms.regressors)], (), constant)
-    n_variables = 1 + len(stored.terms) + len(lagged.terms)
-    grid = Grid(TRANSFORMS[spec.transform](periods), spec.levels, n_variables, regressors)
+def linear_panel(
+    spec: PanelSpec, terms: PanelTerms, sample: Sample, gates: Gates | None, notes: Notes
+) -> Panel:
+    stored, lagged = Design(terms.stored), Design(terms.optional)
+    periods, constant = np.array(sorted(sample.periods)), spec.has_constant
+    grid = Grid(
+        TRANSFORMS[spec.transform](periods),
+        spec.levels or constant,
+        1 + len(stored.terms) + len(lagged.terms) + 2 * bool(gates),
+        Columns([1 + row for row in stored.rows(terms.regressors)], (), constant),
+        has_gates=bool(gates),
+    )
     _check_shape(grid, sample)
-    chunks = entity_chunks(sample, grid, stored.terms, lagged.terms)
-    counts = _counts(grid, chunks, bool(sample.clusters))
-    _check_regressors_vary(grid, chunks, terms)
-    dummies = _time_dummies(grid, chunks, sample, notes) if spec.time_effects else []
-    grid = replace(grid, regressors=replace(regressors, dummies=dummies))
+    chunks = entity_chunks(sample, grid, stored.terms, lagged.terms, gates)
+    counts, n_rows = _counts(grid, chunks, spec.levels, bool(sample.clusters))
+    # The constant's one moment in levels identifies nothing else.
+    identifying = replace(grid, levels=spec.levels)
+    dummies = time_dummies(identifying, chunks, sample, notes) if spec.time_effects else []
+    identifying = replace(
+        identifying, regressors=Columns(grid.regressors.variables, dummies, constant)
+    )
+    if spec.collinear == "drop":
+        terms = without_collinear(identifying, chunks, terms, spec.fixed, notes)
+    rows = [1 + row for row in stored.rows(terms.regressors)]
+    check_regressors_vary(replace(identifying, regressors=Columns(rows)), chunks, terms)
+    grid = replace(grid, regressors=Columns(rows, dummies, constant))
     effects = [f"{sample.time}[{sample.periods[periods[p]]}]" for p in dummies]
+    effect_equations = spec.time_effect_equations if spec.levels else "transformed"
 
     plan = Plan(grid, sample.periods)
     plan.add_ordinary(
         [(term.name, placement, ORDINARY) for term, placement in terms.ordinary]
-        + [(name, spec.time_effect_equations, TIME_EFFECTS) for name in effects]
+        + [(name, effect_equations, TIME_EFFECTS) for name in effects]
         + [("const", "levels", TIME_EFFECTS)] * constant
     )
     first = 1 + len(stored.terms)
@@ -83,11 +105,12 @@ def linear_panel(spec: PanelSpec, terms: PanelTerms, sample: Sample, notes: Note
         is_linear=True,
         singular_fix="Use fewer lags or 'collapse: true'",
     )
-    kept = _independent_moments(model, plan.moments, terms.groups, notes)
-    equations, moments = replace(equations.keeping(kept), h=spec.h), [plan.moments[j] for j in kept]
-    known = model.gram[np.ix_(kept, kept)] if spec.h == "full" else None
+    kept = _independent_moments(model, plan.moments, terms.groups, spec.collinear == "drop", notes)
+    grid, moments = replace(grid, is_balanced=spec.balanced_h), [plan.moments[j] for j in kept]
+    equations = replace(equations.keeping(kept), grid=grid, h=spec.h)
+    known = model.gram[np.ix_(kept, kept)] if spec.h == "full" and not spec.balanced_h else None
     model = replace(model, equations=equations, moments=moments).with_gram(known)
-    return Panel(model, equations, moments, terms, sample)
+    return Panel(model, equations, moments, terms, sample, n_rows)
 
 
 def _check_shape(grid: Grid, sample: Sample) -> None:
@@ -100,7 +123,9 @@ def _check_shape(grid: Grid, sample: Sample) -> None:
         )
     if sample.selections.in_memory:
         entities = sample.summary()["n_groups"] or 0
-        patterns = 4 * grid.n_equations**2 * min(entities, 1024) * (sample.n_obs < entities * count)
+        patterns = (
+            4 * grid.n_equations**2 * min(entities, 1024) * (sample.n_rows < entities * count)
+        )
         require_memory(
             entities * count * grid.n_variables + patterns,
             f"A panel of {entities:,} entities and {count} periods",
@@ -108,55 +133,26 @@ def _check_shape(grid: Grid, sample: Sample) -> None:
         )
 
 
-def _counts(grid: Grid, chunks: Parts[Chunk], is_clustered: bool) -> Counts:
-    def observations(chunk: Chunk) -> int:
-        mask = grid.cube(chunk.data)[MASK]
-        return int((mask if grid.levels else grid.transform.present(mask)).sum())
+def observations_by_entity(grid: Grid, chunk: Chunk, in_levels: bool) -> Array:
+    present, split = grid.present(grid.cube(chunk.data)), grid.n_transformed
+    return np.asarray((present[split:] if in_levels else present[:split]).sum(axis=0))
 
-    units, count = chunks.fold(lambda chunk: (len(chunk), observations(chunk)))
+
+def _counts(
+    grid: Grid, chunks: Parts[Chunk], in_levels: bool, is_clustered: bool
+) -> tuple[Counts, int]:
+    def totals(chunk: Chunk) -> tuple[int, int, int]:
+        rows, labels = observations_by_entity(grid, chunk, in_levels), chunk.labels
+        return labels.count, round(labels.for_all_copies(rows).sum()), round(rows.sum())
+
+    units, count, n_rows = chunks.fold(totals)
     if not is_clustered:
-        return Counts(units, count, units)
+        return Counts(units, count, units), n_rows
     ways = chunks.fold(
         lambda chunk: [np.unique(codes) for codes in np.asarray(chunk.labels.clusters)],
         lambda left, right: list(map(np.union1d, left, right)),
     )
-    return Counts(units, count, min(map(len, ways)))
-
-
-def _check_regressors_vary(grid: Grid, chunks: Parts[Chunk], terms: PanelTerms) -> None:
-    def varies(chunk: Chunk) -> Mask:
-        cube = grid.cube(chunk.data)
-        return np.asarray(grid.stack(grid.regressors.values(cube), cube[MASK]).any(axis=(1, 2)))
-
-    flat = [t for t, v in zip(terms.regressors, chunks.fold(varies), strict=False) if not v]
-    if flat:
-        raise EstimationError(
-            f"The rank condition fails: {listed([term.name for term in flat])} does not change "
-            "within any entity, so it goes out with the fixed effect.",
-            "Remove it, or set 'levels: true'.",
-            flat[0].key,
-        )
-
-
-def _time_dummies(grid: Grid, chunks: Parts[Chunk], sample: Sample, notes: Notes) -> list[int]:
-    """A dummy for each period with a complete row, less the first and any that a gap isolates."""
-    every = Columns((), range(len(grid.periods)))
-
-    def products(chunk: Chunk) -> tuple[Array, Array]:
-        cube = grid.cube(chunk.data)
-        dummies = grid.stack(every.values(cube), cube[MASK]).reshape(len(every), -1)
-        return dummies @ dummies.T, cube[MASK].sum(axis=1)
-
-    gram, rows = chunks.fold(products)
-    wanted = np.flatnonzero(rows)[1:]
-    latest_first = range(len(wanted))[::-1]
-    kept = wanted[independent_in_gram(gram[np.ix_(wanted, wanted)], latest_first)].tolist()
-    if bases := [sample.periods[grid.periods[p]] for p in wanted if p not in kept]:
-        notes.remark(
-            f"No equation links {listed(bases)} to an earlier period, so it has no dummy and "
-            "later time effects are measured from it."
-        )
-    return list(kept)
+    return Counts(units, count, min(map(len, ways))), n_rows
 
 
 def _with_initial_lags(
@@ -183,7 +179,11 @@ def _with_initial_lags(
 
 
 def _independent_moments(
-    model: MomentModel, moments: Sequence[PanelMoment], groups: Sequence[Group], notes: Notes
+    model: MomentModel,
+    moments: Sequence[PanelMoment],
+    groups: Sequence[Group],
+    expects_redundancy: bool,
+    notes: Notes,
 ) -> list[int]:
     require_memory(4 * len(moments) ** 2, f"{len(moments):,} instruments", "Use fewer lags.")
     if not np.isfinite(model.gram).all():
@@ -195,7 +195,10 @@ def _independent_moments(
     dropped = sorted(set(range(len(moments))) - set(kept))
     for moment in (moments[j] for j in dropped if moments[j].group == ORDINARY):
         message = f"The instrument {moment.name} adds nothing to the others, so it is dropped."
-        notes.warn("redundant_instrument", message)
+        if expects_redundancy:
+            notes.remark(message)
+        else:
+            notes.warn("redundant_instrument", message)
     if dependent := [
         moments[j].name for j in dropped if model.gram[j, j] and moments[j].group != ORDINARY
     ]:

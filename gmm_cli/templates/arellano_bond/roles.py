@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
+from operator import itemgetter
 
 from gmm_cli.core.errors import Fault, Key, listed
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.sample.sample import Sample
 from gmm_cli.data.sample.scope import Scope
-from gmm_cli.expr.terms import Term
-from gmm_cli.expr.tree import Node, call, lag, walk
-from gmm_cli.templates.arellano_bond.section import GmmInstrument, PanelSpec
+from gmm_cli.expr.terms import CONSTANT, Term
+from gmm_cli.expr.tree import call, lag, walk
+from gmm_cli.meaning.dynamic_panel import PanelInstrument, unlagged
+from gmm_cli.templates.arellano_bond.section import GmmInstrument, PanelSpec, lag_limits
 
 _FIRST_LAGS = {"endogenous": "2..", "predetermined": "1.."}
 
@@ -24,6 +27,8 @@ class Group:
     collapse: bool
     in_transformed: bool
     in_levels: bool
+    level_lags: tuple[int, int | None]
+    """Those of its first difference."""
 
     @property
     def change(self) -> Term:
@@ -40,25 +45,52 @@ class PanelTerms:
     groups: Sequence[Group]
 
     @property
-    def required(self) -> list[Term]:
+    def stored(self) -> list[Term]:
         return [self.dependent, *self.regressors, *(term for term, _ in self.ordinary)]
+
+    def only_in(self, equations: str) -> list[Term]:
+        """The ordinary instruments that no other equations use."""
+        shared = [self.dependent, *self.regressors]
+        shared += [term for term, where in self.ordinary if where != equations]
+        identities = {term.identity for term in shared}
+        return [term for term, _ in self.ordinary if term.identity not in identities]
+
+    def is_exogenous(self, regressor: Term) -> bool:
+        return any(term.identity == regressor.identity for term, _ in self.ordinary)
 
     @property
     def optional(self) -> list[Term]:
         levels = [group.term for group in self.groups if group.in_transformed]
         return levels + [group.change for group in self.groups if group.in_levels]
 
+    @property
+    def instruments(self) -> list[PanelInstrument]:
+        ordinary = [PanelInstrument(term, None, where == "levels") for term, where in self.ordinary]
+        lagged = [PanelInstrument(g.term, g.first, False) for g in self.groups if g.in_transformed]
+        changes = [
+            PanelInstrument(g.change, g.level_lags[0], True)
+            for g in self.groups
+            if g.in_levels and not g.in_transformed
+        ]
+        return ordinary + lagged + changes
+
+    @property
+    def declared(self) -> list[tuple[Term, int]]:
+        """The endogenous and predetermined variables, each with its first valid lag."""
+        return [
+            (group.term, group.first) for group in self.groups if group.term.key[1] in _FIRST_LAGS
+        ]
+
     def expanded(self, sample: Sample) -> "PanelTerms":
-        ordinary = [(new, where) for term, where in self.ordinary for new in sample.expand([term])]
-        return replace(self, regressors=sample.expand(self.regressors), ordinary=ordinary)
-
-
-def unlagged(node: Node) -> tuple[Node, int]:
-    """The variable inside any lags, and how far it is lagged."""
-    periods = 0
-    while node.op == "lag":
-        node, periods = node.args[0], periods + node.value
-    return node, periods
+        """The fixed effects span the constant, so factors lose their base level."""
+        listed = [CONSTANT, *(term for term, _ in self.ordinary)]
+        ordinary = [
+            (new, where)
+            for where, items in groupby(self.ordinary, itemgetter(1))
+            for new in sample.expand([term for term, _ in items], beside=listed)
+        ]
+        regressors = sample.expand(self.regressors, beside=[CONSTANT])
+        return replace(self, regressors=regressors, ordinary=ordinary)
 
 
 def _is_built_on(term: Term, variable: Term) -> bool:
@@ -77,7 +109,11 @@ def read_terms(spec: PanelSpec, scope: Scope, notes: Notes) -> PanelTerms:
     for role, lags in _FIRST_LAGS.items():
         for index, source in enumerate(getattr(spec, role)):
             requests.append((GmmInstrument(variable=source, lags=lags), ("model", role, index)))
-    groups = [_group(item, scope.term(item.variable, key), spec) for item, key in requests]
+    groups = [
+        _group(item, scope.term(source, key), spec)
+        for item, key in requests
+        for source in scope.columns_in(item.variable) or [item.variable]
+    ]
     if spec.instruments is None:
         own = [r for r in regressors if not any(_is_built_on(r, group.term) for group in groups)]
         ordinary = [(term, str(spec.instrument_equations)) for term in own]
@@ -94,14 +130,16 @@ def read_terms(spec: PanelSpec, scope: Scope, notes: Notes) -> PanelTerms:
             for term in scope.terms([item.variable], ("model", "instruments"))
         ]
     scope.raise_faults()
+    if not spec.levels:
+        ordinary = [(term, "transformed") for term, _ in ordinary]
     terms = PanelTerms(dependent, regressors, ordinary, groups)
     scope.faults += _role_faults(terms)
-    _warn_of_invalid_instruments(terms, notes)
     return terms
 
 
 def _group(item: GmmInstrument, term: Term, spec: PanelSpec) -> Group:
-    first, last = item.lag_range
+    first, last = lag_limits(item.lags)
+    nearest, deepest = lag_limits(item.level_lags) if item.level_lags else (first - 1, first - 1)
     return Group(
         term,
         first,
@@ -109,6 +147,7 @@ def _group(item: GmmInstrument, term: Term, spec: PanelSpec) -> Group:
         spec.collapse if item.collapse is None else item.collapse,
         in_transformed=item.equations != "levels",
         in_levels=spec.levels and item.equations != "transformed",
+        level_lags=(nearest, spec.max_lag if deepest is None else deepest),
     )
 
 
@@ -133,18 +172,3 @@ def _role_faults(terms: PanelTerms) -> list[Fault]:
         if any(other.term.node is group.term.node for other in terms.groups[:index]):
             faults.append(Fault(f"'{name}' already has instruments.", "Give it one role.", key))
     return faults
-
-
-def _warn_of_invalid_instruments(terms: PanelTerms, notes: Notes) -> None:
-    """The dependent variable is correlated with the transformed error up to its first lag."""
-    outcome, age = unlagged(terms.dependent.node)
-    candidates = [(term, 0) for term, _ in terms.ordinary]
-    candidates += [(group.term, group.first) for group in terms.groups]
-    for term, first in candidates:
-        variable, lagged = unlagged(term.node)
-        if variable is outcome and lagged + first - age < 2:
-            notes.warn(
-                "invalid_instrument",
-                f"{term.name} serves as an instrument from lag {first}, where it is correlated "
-                f"with the error. Instrument by lags 2 and up of {terms.dependent.name}.",
-            )

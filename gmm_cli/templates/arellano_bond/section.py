@@ -1,7 +1,7 @@
 """The `model` section of the `arellano_bond` template."""
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -26,6 +26,14 @@ def _lag_range(value: Any) -> str:
     return f"{first}..{last}"
 
 
+LagRange = Annotated[str, BeforeValidator(_lag_range)]
+
+
+def lag_limits(lags: str) -> tuple[int, int | None]:
+    first, last = lags.split("..")
+    return int(first), int(last) if last else None
+
+
 class _Instrument(Section):
     variable: Text
 
@@ -38,14 +46,12 @@ class _Instrument(Section):
 class GmmInstrument(_Instrument):
     """Lags of a variable, with a column for each period and lag."""
 
-    lags: Annotated[str, BeforeValidator(_lag_range)] = "2.."
+    lags: LagRange = "2.."
     collapse: bool | None = Field(None, description="One column per lag; default model.collapse.")
     equations: Option[Literal["both", "transformed", "levels"]] = "both"
-
-    @property
-    def lag_range(self) -> tuple[int, int | None]:
-        first, last = self.lags.split("..")
-        return int(first), int(last) if last else None
+    level_lags: LagRange | None = Field(
+        None, description="Of its difference, for the level equations; default the first, less 1."
+    )
 
 
 class OrdinaryInstrument(_Instrument):
@@ -71,7 +77,15 @@ class PanelSpec(ModelSection):
     collapse: bool = Field(False, description="One column per lag in every GMM-style group.")
     max_lag: int | None = Field(None, ge=0, le=MAX_LAG, description="Ends open ranges of lags.")
     time_effects: bool = False
-    constant: bool | None = Field(None, description="Default: true with levels, else false.")
+    constant: bool | None = Field(
+        None, description="Default: as `levels`. Without them it comes from one moment in levels."
+    )
+    collinear: Option[Literal["error", "drop"]] = Field(
+        "error", description="What to do with an exogenous regressor that adds nothing."
+    )
+    where_applies: Option[Literal["rows", "equations"]] | None = Field(
+        None, description="What data.where selects: rows, or equations by their date."
+    )
     transform: Option[Literal["difference", "orthogonal", "long_difference"]] = "difference"
     residual_iterations: int = Field(
         3, ge=0, le=20, description="Rounds of residual instruments, for long differences."
@@ -79,6 +93,12 @@ class PanelSpec(ModelSection):
     levels: bool = Field(False, description="Adds the level equations: system GMM.")
     h: Option[Literal["full", "block_diagonal", "identity"]] = Field(
         "full", description="The errors' covariance behind the first weight."
+    )
+    balanced_h: bool = Field(
+        False, description="Under orthogonal deviations, H as if no entity lacked a period."
+    )
+    sigma_divisor: Option[Literal["n", "n_minus_k"]] = Field(
+        "n", description="Under iid, what the squared residuals are divided by."
     )
     instrument_equations: Option[Placement] = Field(
         "both", description="The equations that ordinary instruments enter."
@@ -90,6 +110,24 @@ class PanelSpec(ModelSection):
     homoskedastic_moments: bool = Field(False, description="Adds those of a constant variance.")
     ar_order: int = Field(2, ge=0, le=MAX_LAG, description="AR tests up to this order.")
 
+    @property
+    def has_constant(self) -> bool:
+        return self.levels if self.constant is None else self.constant
+
+    def conventions(self) -> dict[str, tuple[object, ...]]:
+        """The keys on which tools differ, with the values that can move this model's numbers."""
+        placements = get_args(Placement)
+        choices: dict[str, tuple[tuple[object, ...], bool]] = {
+            "h": (("full", "identity", *["block_diagonal"] * self.levels), True),
+            "instrument_equations": (placements, self.levels),
+            "time_effect_equations": (placements, self.levels and self.time_effects),
+            "constant": ((True, False), True),
+            "balanced_h": ((False, True), self.levels and self.transform == "orthogonal"),
+            "sigma_divisor": (("n", "n_minus_k"), True),
+            "where_applies": (("rows", "equations"), True),
+        }
+        return {key: values for key, (values, matters) in choices.items() if matters}
+
     @model_validator(mode="after")
     def _options_go_together(self) -> Self:
         is_long = self.transform == "long_difference"
@@ -97,8 +135,19 @@ class PanelSpec(ModelSection):
         placed = [*(self.gmm_instruments or []), *(self.instruments or [])]
         placements = {self.instrument_equations, *(item.equations for item in placed)}
         conflicts = {
-            "A constant is differenced away. Remove it, or set 'levels: true'.": (
-                self.constant and not self.levels
+            "Moments that multiply two residuals leave no room for a constant. Remove it.": (
+                self.constant and (is_long or self.nonlinear_moments) and not self.levels
+            ),
+            "Long differences and Ahn and Schmidt's moments have no one date for 'where' to test. "
+            "Set 'where_applies: rows'.": (
+                self.where_applies == "equations" and (is_long or self.nonlinear_moments)
+            ),
+            "'balanced_h' is for 'transform: orthogonal'. Remove it.": (
+                self.balanced_h and self.transform != "orthogonal"
+            ),
+            "'level_lags' is for the level equations. Remove it, or set 'levels: true'.": any(
+                item.level_lags and (not self.levels or item.equations == "transformed")
+                for item in self.gmm_instruments or []
             ),
             "There are no level equations for an instrument to enter. Set 'levels: true'.": (
                 "levels" in {*placements, self.time_effect_equations} and not self.levels

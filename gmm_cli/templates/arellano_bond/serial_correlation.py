@@ -1,60 +1,106 @@
-"""Arellano and Bond's (1991) tests for serial correlation in the differenced residuals."""
+"""Tests for serial correlation in the differenced residuals."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from gmm_cli.core.arrays import Array, Mask
+from gmm_cli.core.arrays import Array, Ints, Mask
 from gmm_cli.core.distributions import two_sided_p
 from gmm_cli.core.findings import unavailable
 from gmm_cli.core.result import TestResult
-from gmm_cli.covariance.base import SumOfProducts
 from gmm_cli.covariance.robust import Robust
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.models.contributions import Contributions
-from gmm_cli.models.panel.grid import MASK, Grid
+from gmm_cli.models.panel.equations import PanelEquations
+from gmm_cli.models.panel.grid import MASK, TRANSFORMED_GATE
 from gmm_cli.models.panel.transforms import Difference
 
 
-def ar_tests(
-    grid: Grid, fit: Fit, theta: Array, is_free: Mask, orders: Sequence[int]
-) -> dict[str, TestResult]:
-    """`theta` holds all coefficients, of which the fit estimated those that are `is_free`."""
-    difference, count = Difference(grid.periods), len(orders)
-    dates = difference.dates
-    pairs = [np.nonzero(dates[:, None] - dates == order) for order in orders]
+@dataclass(frozen=True)
+class LaggedResiduals:
+    """The differenced residuals e at θ, which holds the fixed coefficients too."""
 
-    def products(units: Contributions) -> tuple[Array, Array]:
-        """s_i for each order, and the residuals behind them."""
-        cube = grid.cube(units.chunk.data)
-        errors = difference(grid.errors(cube, theta), cube[MASK])
-        sums = [(errors[now] * errors[before]).sum(axis=0) for now, before in pairs]
-        return units.weighted(np.array(sums)), errors
+    equations: PanelEquations
+    theta: Array
+    orders: Sequence[int]
+    is_gated: bool
 
-    def totals(units: Contributions) -> tuple[Array, Array]:
+    def differences(self, values: Array, cube: Array) -> Array:
+        changes = Difference(self.equations.grid.periods)(values, cube[MASK])
+        return changes * cube[TRANSFORMED_GATE, :-1] if self.is_gated else changes
+
+    @property
+    def pairs(self) -> list[tuple[Ints, ...]]:
+        """For each order, the equations and those so many periods before them."""
+        dates = Difference(self.equations.grid.periods).dates
+        return [np.nonzero(dates[:, None] - dates == order) for order in self.orders]
+
+    def errors(self, units: Contributions) -> tuple[Array, Array]:
+        grid = self.equations.grid
         cube = grid.cube(units.chunk.data)
-        changes = difference(grid.regressors.values(cube)[is_free], cube[MASK])
-        sums, errors = products(units)
+        return cube, self.differences(grid.errors(cube, self.theta), cube)
+
+    def products(self, units: Contributions) -> Array:
+        """(orders, entities): s_i = Σ_t e_it e_i,t−j."""
+        errors = self.errors(units)[1]
+        sums = [(errors[now] * errors[before]).sum(axis=0) for now, before in self.pairs]
+        return units.weighted(np.array(sums))
+
+    def slopes(self, units: Contributions) -> Array:
+        """(orders, k): q = Σ Δx_it e_i,t−j."""
+        cube, errors = self.errors(units)
+        changes = self.differences(self.equations.grid.regressors.values(cube), cube)
         errors = units.weighted(errors)
-        slopes = [np.tensordot(changes[:, now], errors[before], 2) for now, before in pairs]
-        return sums.sum(axis=1), np.array(slopes)
+        return np.array([np.tensordot(changes[:, n], errors[b], 2) for n, b in self.pairs])
 
-    def series(units: Contributions) -> Array:
-        return products(units)[0]
+    def classical(self, units: Contributions) -> tuple[Array, Array]:
+        """Σ m_i'H m_i and Σ Z_i'H m_i for each order, with m_i the lagged e."""
+        grid, (cube, errors) = self.equations.grid, self.errors(units)
+        present = Difference(grid.periods).present(cube[MASK])
+        if self.is_gated:
+            present = present * cube[TRANSFORMED_GATE, :-1]
+        weights = 1.0 if units.labels.weights is None else units.labels.iid_weights
+        squares, moments = [], []
+        for now, before in self.pairs:
+            lagged = np.zeros(errors.shape)
+            lagged[now] = errors[before] * present[now]
+            coupled = np.zeros(units.residuals.shape)
+            if self.equations.h == "identity":
+                spread = coupled[: len(lagged)] = lagged
+            else:
+                # The transpose of differencing, which takes m to the errors in levels.
+                spread = -np.diff(lagged, axis=0, prepend=0, append=0)
+                coupled[: len(lagged)] = grid.assumed_transform(spread, cube)
+            squares.append((spread**2 * weights).sum())
+            moments.append(units.instruments.total(coupled * weights))
+        return np.array(squares), np.array(moments)
 
-    covariance = fit.method.covariance.unstructured
-    plain = replace(covariance, center=False) if isinstance(covariance, SumOfProducts) else Robust()
-    sums, slopes = fit.model.fold(fit.theta, totals)
-    squares = plain.total(fit.model, fit.theta, series, None)
-    cross = (
-        -plain.against_moments(fit.model, fit.theta, series, count) @ fit.estimate.last.influence.T
+
+def ar_tests(
+    residuals: LaggedResiduals, fit: Fit, is_free: Mask, variance: Array, sigma2: float | None
+) -> dict[str, TestResult]:
+    """Σs_i / √(Σs_i² − 2q'P ΣZ_i'u_i s_i + q'Vq) (Arellano and Bond 1991).
+
+    The sums are over entities, whatever the clusters. Given `sigma2`, the errors are iid, and the
+    first two sums under the root are σ²Σm_i'Hm_i and σ²ΣZ_i'Hm_i. P is (X'ZWZ'X)⁻¹X'ZW.
+    """
+    model, orders = fit.model, residuals.orders
+    sums, slopes = model.fold(
+        fit.theta, lambda units: (residuals.products(units).sum(axis=1), residuals.slopes(units))
     )
+    if sigma2 is None:
+        squares = np.diag(Robust().total(model, fit.theta, residuals.products, None))
+        moments = Robust().against_moments(model, fit.theta, residuals.products, len(orders))
+    else:
+        squares, moments = model.fold(fit.theta, residuals.classical)
+        squares, moments = sigma2 * squares, sigma2 * moments / model.counts.units
+    cross = -moments @ fit.estimate.last.influence.T
     tests = {}
     for j, order in enumerate(orders):
-        q = slopes[j]
-        variance = squares[j, j] - 2 * q @ cross[j] + q @ fit.variance @ q
-        tests[f"ar{order}"] = _test(order, sums[j], variance, has_pairs=squares[j, j] > 0)
+        q = slopes[j, is_free]
+        spread = squares[j] - 2 * q @ cross[j] + q @ variance @ q
+        tests[f"ar{order}"] = _test(order, sums[j], spread, has_pairs=squares[j] > 0)
     return tests
 
 

@@ -1,0 +1,37 @@
+"""Taking degrees-of-freedom factors off a result, and putting others on."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.result import TestResult
+from gmm_cli.estimators.fit import Fit
+from gmm_cli.estimators.freedom import Freedom
+from gmm_cli.inference.weak.tails import f_sf
+
+
+def plain_variance(fit: Fit) -> Array:
+    """V without the factor of `small_sample`."""
+    factors = fit.freedom.factors
+    return fit.variance if factors is None else fit.variance / np.sqrt(np.outer(factors, factors))
+
+
+def with_f(test: TestResult, factor: float, df_denominator: int) -> TestResult:
+    """With the F form that the test would have if V were multiplied by `factor`."""
+    if test["statistic"] is None or not test["df"]:
+        return test
+    f = test["statistic"] / test["df"] / factor
+    p_value = f_sf(f, test["df"], df_denominator)
+    return {**test, "f": f, "df_denominator": df_denominator, "f_p_value": p_value}
+
+
+def with_likelihood_factor(fit: Fit) -> Fit:
+    """Stata's likelihood commands multiply a robust V by C/(C − 1), where rows may be the C."""
+    covariance, model = fit.method.covariance, fit.model
+    if covariance.is_homoskedastic or fit.freedom.factors is not None:
+        return fit
+    count = covariance.cluster_count(model) or model.counts.units
+    factor = count / (count - 1) / covariance.level_factor(model)
+    freedom = Freedom(np.full(len(fit.theta), factor))
+    return replace(fit, variance=freedom.scaled(fit.variance), freedom=freedom)

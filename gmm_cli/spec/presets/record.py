@@ -1,0 +1,54 @@
+"""The record that declares a preset, and what several presets ask of a spec."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from gmm_cli.covariance.record import CovarianceType
+from gmm_cli.covariance.types import COVARIANCES
+from gmm_cli.spec.root import Spec
+
+Settings = dict[str, Any]
+"""Dotted key → value. Each yields to a key that the spec gives itself."""
+STEPS = ("one_step", "two_step")
+
+
+class Imitation(NamedTuple):
+    command: str
+    settings: Settings
+    differences: Sequence[str] = ()
+    """What still differs in this spec."""
+
+
+@dataclass(frozen=True)
+class Preset:
+    templates: Mapping[str, Callable[[Spec], Imitation]]
+    """For each template that the tool has, what chooses its command and settings."""
+    schemes: tuple[str, ...]
+    presumes: Settings = field(default_factory=dict)
+    """Settings that the spec's other keys may rest on, so that it is not valid without them."""
+
+
+def covariance_under(spec: Spec, default: str) -> CovarianceType:
+    is_own = "type" in spec.covariance.model_fields_set
+    return spec.covariance.kind if is_own else COVARIANCES[default]
+
+
+def chooses_bandwidth(spec: Spec, default: str = "robust") -> bool:
+    covariance = spec.covariance
+    is_fixed = covariance.lags is not None or isinstance(covariance.bandwidth, float)
+    return "bandwidth" in covariance_under(spec, default).keys and not is_fixed
+
+
+def bandwidth_difference(spec: Spec, fix: str) -> list[str]:
+    return [f"its automatic bandwidth ({fix})"] if chooses_bandwidth(spec) else []
+
+
+def centring_difference(spec: Spec) -> list[str]:
+    is_scaled = spec.data.weight_type in ("sampling", "analytic")
+    return ["its centring of weighted moments"] if is_scaled and spec.covariance.center else []
+
+
+def model_key(spec: Spec, key: str) -> Any:
+    """A key that only some of a preset's templates have."""
+    return getattr(spec.model, key, None)
