@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gmm_cli.assembly.precision import rounding_noise
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import DataError, Key, SpecError, listed
 from gmm_cli.core.limits import MAX_MOMENTS
@@ -12,19 +13,39 @@ from gmm_cli.core.linalg import nonzero
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
 from gmm_cli.data.sample.chunk import Chunk
+from gmm_cli.data.sample.sample import Sample
 from gmm_cli.expr.terms import Term
-from gmm_cli.models.instrument_sets import InstrumentSet, instrument_set, triangular_factor
+from gmm_cli.models.instrument_sets import (
+    InstrumentSet,
+    instrument_set,
+    sparse_among,
+    triangular_factor,
+)
+
+# Fourth powers of values beyond this, or its inverse, do not fit in a float.
+_EXTREME = 1e100
+# A term is named in a dependence if its share is more than rounding, double or single.
+_LEAST_SHARE, _LEAST_SINGLE_SHARE = 1e-7, 1e-4
 
 
 class Design:
-    """Gives each distinct term a row, in the order in which they come."""
+    """Gives each distinct term a row, in the order in which they come.
 
-    def __init__(self, terms: Sequence[Term]) -> None:
+    `noise` holds the mean products of their errors, if the `sample` is in single precision.
+    """
+
+    def __init__(self, terms: Sequence[Term], sample: Sample | None = None) -> None:
         self.terms: list[Term] = []
         self._rows: dict[object, int] = {}
         for term in terms:
             if self._rows.setdefault(term.identity, len(self.terms)) == len(self.terms):
                 self.terms.append(term)
+        self.noise = None if sample is None else rounding_noise(sample, self.terms)
+
+    @property
+    def errors(self) -> Array:
+        """Each row's mean squared error."""
+        return np.zeros(len(self.terms)) if self.noise is None else np.diag(self.noise)
 
     def row(self, term: Term) -> int:
         return self._rows[term.identity]
@@ -63,23 +84,28 @@ def screen(chunks: Parts[Chunk], design: Design, terms: Sequence[Term], n: int) 
         factor = triangular_factor(chunks, rows, n)
         lengths = np.linalg.norm(factor, axis=0)
     for term, length in zip(terms, lengths, strict=True):
-        if not length < 1e100 or 0 < length < 1e-100:
+        if not length < _EXTREME or 0 < length < 1 / _EXTREME:
             cause = f"The values of {term.name} are too extreme to be multiplied safely."
             raise DataError(cause, "Rescale it.", term.key)
-    instruments = instrument_set(factor, rows)
-    kept = [rows.index(row) for row in instruments.rows]
-    redundant = [
-        (terms[j], _dependence(factor / nonzero(lengths), j, kept, terms))
-        for j in sorted(set(range(len(terms))) - set(kept))
-    ]
+    noise = None if design.noise is None else design.noise[np.ix_(rows, rows)]
+    instruments = instrument_set(factor, rows, sparse_among(chunks, rows), noise)
+    places = {row: place for place, row in reversed(list(enumerate(rows)))}
+    kept = [places[row] for row in instruments.rows]
+    lost = sorted(set(range(len(terms))) - set(kept))
+    redundant = []
+    if lost:
+        scaled = factor / nonzero(lengths)
+        shares = np.linalg.lstsq(scaled[:, kept], scaled[:, lost])[0]
+        least = _LEAST_SHARE if noise is None else _LEAST_SINGLE_SHARE
+        for j, own in zip(lost, shares.T, strict=True):
+            names = [terms[kept[i]].name for i in np.flatnonzero(np.abs(own) > least)]
+            redundant.append((terms[j], _dependence(terms[j], names)))
     return Screened(instruments, [terms[j] for j in kept], redundant)
 
 
-def _dependence(factor: Array, column: int, kept: Sequence[int], terms: Sequence[Term]) -> str:
-    if not factor[:, column].any():
+def _dependence(term: Term, names: Sequence[str]) -> str:
+    if not names:
         return "is zero in every row"
-    shares = np.linalg.lstsq(factor[:, kept], factor[:, column])[0]
-    names = [terms[j].name for j, share in zip(kept, shares, strict=True) if abs(share) > 1e-7]
-    if names == [terms[column].name]:
+    if names == [term.name]:
         return "is listed twice"
     return f"is a {'multiple' if len(names) == 1 else 'combination'} of {listed(names)}"

@@ -10,6 +10,16 @@ from gmm_cli.core.arrays import Array
 SINGULAR = 1e-13
 # A column counts as dependent when less than this share of its length is its own.
 DEPENDENT = 1e-10
+# Eigenvalues above this survive the rounding of a cross-product, which squares a condition number.
+SAFELY_REGULAR = 1e-10
+# A generalised inverse ignores eigenvalues below this share of the largest.
+_NEGLIGIBLE_EIGENVALUE = 1e-11
+# A pivot of Cholesky's factorisation gathers the rounding of all the pivots before it.
+_NEGLIGIBLE_PIVOT = 100 * SINGULAR
+# A column takes part in a dependence if it has at least this share of a null vector.
+_TAKES_PART = 1e-4
+# So many columns are handled at once, by matrix products.
+_PANEL = 128
 
 
 def nonzero(scale: Array) -> Array:
@@ -36,7 +46,7 @@ def inverse_root(matrix: Array, singular: float = SINGULAR) -> Array | None:
 
 def _lower_inverse(lower: Array) -> Array:
     """By halves, since numpy's inverse does not know that a matrix is triangular."""
-    if len(lower) <= 128:
+    if len(lower) <= _PANEL:
         return np.linalg.inv(lower)
     half, inverse = len(lower) // 2, np.zeros(lower.shape)
     first = inverse[:half, :half] = _lower_inverse(lower[:half, :half])
@@ -45,7 +55,7 @@ def _lower_inverse(lower: Array) -> Array:
     return inverse
 
 
-def pseudo_inverse_root(matrix: Array, cutoff: float = 1e-11) -> Array:
+def pseudo_inverse_root(matrix: Array, cutoff: float = _NEGLIGIBLE_EIGENVALUE) -> Array:
     """M with M'M a generalised inverse of `matrix`, and as many rows as its rank."""
     scaled, scale = correlation(matrix)
     values, vectors = np.linalg.eigh(scaled)
@@ -55,7 +65,12 @@ def pseudo_inverse_root(matrix: Array, cutoff: float = 1e-11) -> Array:
 
 def triangle(matrix: Array) -> Array:
     """The R of a QR factorisation."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+    is_triangle = len(matrix) == matrix.shape[1] > _PANEL and not np.tril(matrix, -1).any()
+    return matrix if is_triangle else np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def upper_inverse(upper: Array) -> Array:
+    return _lower_inverse(upper.T).T if len(upper) > _PANEL else np.linalg.inv(upper)
 
 
 def joined_triangle(upper: Array, lower: Array) -> Array:
@@ -79,14 +94,21 @@ def independent_columns(matrix: Array, tolerance: float = DEPENDENT) -> list[int
     scaled = matrix / nonzero(np.linalg.norm(matrix, axis=0))
     basis = np.empty((min(matrix.shape), len(matrix)))
     kept: list[int] = []
-    for index, column in enumerate(scaled.T):
-        known = basis[: len(kept)]
-        rest = column - known.T @ (known @ column)
-        rest -= known.T @ (known @ rest)  # twice is enough to restore orthogonality
-        if (length := np.linalg.norm(rest)) > tolerance:
-            basis[len(kept)] = rest / length
-            kept.append(index)
+    for start in range(0, matrix.shape[1], _PANEL):
+        first = len(kept)
+        panel = _clear_of(basis[:first], scaled[:, start : start + _PANEL].T)
+        for index, column in enumerate(panel, start):
+            rest = _clear_of(basis[first : len(kept)], column)
+            if (length := np.linalg.norm(rest)) > tolerance and len(kept) < len(basis):
+                basis[len(kept)] = rest / length
+                kept.append(index)
     return kept
+
+
+def _clear_of(basis: Array, rows: Array) -> Array:
+    """Gram-Schmidt twice, which is enough to restore orthogonality (Giraud et al. 2005)."""
+    rest = rows - rows @ basis.T @ basis
+    return rest - rest @ basis.T @ basis
 
 
 def independent_in_gram(gram: Array, preferred: Sequence[int] = ()) -> list[int]:
@@ -95,14 +117,14 @@ def independent_in_gram(gram: Array, preferred: Sequence[int] = ()) -> list[int]
     The `preferred` columns are tried first, in their order.
     """
     kept = np.flatnonzero(np.diag(gram) > 0).tolist()
-    if inverse_root(gram[np.ix_(kept, kept)], 100 * SINGULAR) is not None:
+    if inverse_root(gram[np.ix_(kept, kept)], _NEGLIGIBLE_PIVOT) is not None:
         return list(kept)
     scaled, _ = correlation(gram)
     left, factor = np.diag(scaled).copy(), np.zeros(gram.shape)
     kept, queue = [], list(preferred)[::-1]
-    while queue or left.max() > 100 * SINGULAR:
+    while queue or left.max() > _NEGLIGIBLE_PIVOT:
         pivot = queue.pop() if queue else int(left.argmax())
-        if left[pivot] > 100 * SINGULAR:
+        if left[pivot] > _NEGLIGIBLE_PIVOT:
             known = factor[: len(kept)]
             factor[len(kept)] = (scaled[pivot] - known[:, pivot] @ known) / np.sqrt(left[pivot])
             left -= factor[len(kept)] ** 2
@@ -114,9 +136,11 @@ def independent_in_gram(gram: Array, preferred: Sequence[int] = ()) -> list[int]
 def entangled_columns(matrix: Array, tolerance: float = DEPENDENT) -> list[int]:
     """The columns that take part in a linear dependence."""
     scaled = matrix / nonzero(np.linalg.norm(matrix, axis=0))
+    if len(scaled.T) > _PANEL and inverse_root(scaled.T @ scaled, SAFELY_REGULAR) is not None:
+        return []
     _, values, vectors = np.linalg.svd(scaled, full_matrices=len(matrix) < matrix.shape[1])
     null_space = vectors[np.count_nonzero(values > tolerance) :]
-    return [int(j) for j in np.flatnonzero(np.linalg.norm(null_space, axis=0) > 1e-4)]
+    return [int(j) for j in np.flatnonzero(np.linalg.norm(null_space, axis=0) > _TAKES_PART)]
 
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:

@@ -51,19 +51,21 @@ class Contributions:
     def values(self) -> Array:
         """(L, units): g_i."""
         values = self.instruments.expand(self.weighted(self.residuals))
-        return values if self._offset is None else values - self._offset[:, None]
+        if self._offset is not None:
+            values = values - self.labels.for_all_copies(self._offset[:, None])
+        return values
 
     def total(self) -> Array:
         """(L,): Σ g_i."""
         total = self.instruments.total(self.weighted(self.residuals))
-        return total if self._offset is None else total - len(self.chunk) * self._offset
+        return total if self._offset is None else total - self.labels.count * self._offset
 
     def totals(self, factors: Array) -> Array:
         """(m, L): Σ g_i times each of the m rows of factors."""
         totals = self.instruments.total(self.weighted(factors)[:, None] * self.residuals)
-        return (
-            totals if self._offset is None else totals - np.outer(factors.sum(axis=1), self._offset)
-        )
+        if self._offset is not None:
+            totals -= np.outer(self.labels.for_all_copies(factors).sum(axis=1), self._offset)
+        return totals
 
     def square(self, centre: Array | None = None) -> Array:
         """(L, L): Σ (g_i − centre)(g_i − centre)'. Unlike `values`, it keeps dummies sparse."""
@@ -76,7 +78,7 @@ class Contributions:
         """(L, count): Σ g_i within each group, numbered from 0. It keeps dummies sparse too."""
         sums = self.instruments.by_group(self.weighted(self.residuals), groups, count)
         if self._offset is not None:
-            sums -= np.outer(self._offset, np.bincount(groups, minlength=count))
+            sums -= np.outer(self._offset, np.bincount(groups, self.labels.copies, count))
         return sums
 
     def jacobian(self, factors: Array | None = None) -> Array:
@@ -99,7 +101,7 @@ class Contributions:
         combined = self.weighted(self.instruments.combine(direction, derivatives.shape[1:]))
         values = np.einsum("eu,eu->u", self.residuals, combined)
         if self._offset is not None:
-            values -= direction @ self._offset
+            values -= self.labels.for_all_copies(direction @ self._offset)
         return values, np.einsum("keu,eu->ku", derivatives, combined)
 
     def gram_times(self, direction: Array) -> Array:

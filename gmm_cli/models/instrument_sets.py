@@ -1,43 +1,57 @@
 """Rows of the data as instruments: dropping the redundant ones, and conditioning the rest."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gmm_cli.core.arrays import Array, Ints
+from gmm_cli.core.arrays import Array, Ints, Mask
 from gmm_cli.core.linalg import (
+    SAFELY_REGULAR,
     block_diagonal,
+    correlation,
     independent_columns,
+    independent_in_gram,
     inverse_root,
     joined_triangle,
     triangle,
+    upper_inverse,
 )
 from gmm_cli.core.parts import Parts
+from gmm_cli.core.sparse import Rows, SparseRows, cross, dense
 from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.models.instruments import Block, Instruments, SharedInstruments
+from gmm_cli.models.sparse_instruments import SparseInstruments
 
-# Least eigenvalues of the scaled Z'Z: above the first, Z is used as it is; above the second,
-# Cholesky's factor is good enough to rotate it.
-_WELL_CONDITIONED, _CHOLESKY_IS_SAFE = 1e-3, 1e-10
+# Above this least eigenvalue of the scaled Z'Z, Z is used as it is.
+_WELL_CONDITIONED = 1e-3
 
 
 @dataclass(frozen=True)
 class InstrumentSet:
-    """Independent data `rows`, with Z'Z/n = factor'factor. `rotation` makes them orthonormal."""
+    """Independent data `rows`, which are `basis` times the working instruments.
+
+    `rotation` takes them to the working instruments that are `rotated`, and those are orthonormal.
+    Sparse dummies are not among them, since they would fill up.
+    """
 
     rows: Sequence[int]
-    factor: Array
-    rotation: Array | None
+    basis: Array
+    rotation: Array | None = None
+    rotated: Mask | None = None
+    """None stands for all."""
 
-    def values(self, data: Array) -> Array:
+    def values(self, data: Rows) -> Rows:
         values = data[as_index(self.rows)]
-        return values if self.rotation is None else self.rotation @ values
-
-    @property
-    def basis(self) -> Array:
-        return np.eye(len(self.rows)) if self.rotation is None else self.factor.T
+        if self.rotation is None:
+            return values
+        if self.rotated is None:
+            return self.rotation @ values
+        if isinstance(values, SparseRows):
+            return replace(values, numbers=self.rotation @ values)
+        working = values.copy()
+        working[self.rotated] = self.rotation @ values
+        return working
 
 
 def as_index(rows: Sequence[int]) -> slice | Ints:
@@ -47,32 +61,107 @@ def as_index(rows: Sequence[int]) -> slice | Ints:
     return np.array(rows, dtype=int)
 
 
+def sparse_among(chunks: Parts[Chunk], rows: Sequence[int]) -> Mask:
+    """Which of the `rows` are held sparse."""
+
+    def of_chunk(chunk: Chunk) -> Mask:
+        stored = chunk.stored
+        return stored.is_dummy if isinstance(stored, SparseRows) else np.zeros(len(stored), bool)
+
+    return chunks.fold(of_chunk, lambda first, _: first)[list(rows)]
+
+
 def triangular_factor(chunks: Parts[Chunk], rows: Sequence[int], n: int) -> Array:
     """R with R'R = A'diag(w)A/n for the data `rows` A; by QR where cross-products lose digits."""
     index = as_index(rows)
 
-    def scaled(chunk: Chunk) -> Array:
-        weights = chunk.labels.weights
-        return chunk.data[index] if weights is None else chunk.data[index] * np.sqrt(weights)
-
     def cross_product(chunk: Chunk) -> Array:
-        values = scaled(chunk)
+        values = chunk.stored[index]
+        if isinstance(values, SparseRows):
+            return cross(values, values, chunk.labels.weights)
+        values = _root_weighted(values, chunk)
         return values @ values.T
 
     gram = chunks.fold(cross_product) / n
-    if inverse_root(gram, _CHOLESKY_IS_SAFE) is not None:
+    if inverse_root(gram, SAFELY_REGULAR) is not None:
         return np.linalg.cholesky(gram).T
-    factor = chunks.fold(lambda chunk: triangle(scaled(chunk).T), joined_triangle)
+    if (is_dummy := sparse_among(chunks, rows)).any() and np.isfinite(gram).all():
+        return _factor_with_dummies(chunks, index, gram, is_dummy, n)
+    factor = chunks.fold(
+        lambda c: triangle(_root_weighted(dense(c.stored[index]), c).T), joined_triangle
+    )
     return factor / np.sqrt(n)
 
 
-def instrument_set(factor: Array, rows: Sequence[int]) -> InstrumentSet:
+def _root_weighted(values: Array, chunk: Chunk) -> Array:
+    weights = chunk.labels.weights
+    return values if weights is None else values * np.sqrt(weights)
+
+
+def _factor_with_dummies(
+    chunks: Parts[Chunk], index: slice | Ints, gram: Array, is_dummy: Mask, n: int
+) -> Array:
+    """Dummies are dependent exactly or not nearly, so Cholesky's factor serves for them.
+
+    QR is then needed only for what they leave of the other rows.
+    """
+    dummies, numbers = np.flatnonzero(is_dummy), np.flatnonzero(~is_dummy)
+    kept = dummies[independent_in_gram(gram[np.ix_(dummies, dummies)])]
+    scaled, scale = correlation(gram[np.ix_(kept, kept)])
+    inverse = upper_inverse(np.linalg.cholesky(scaled).T) / scale[:, None]
+    explained = inverse.T @ gram[kept]
+    residual_map = np.eye(len(gram))[numbers]
+    residual_map[:, kept] = -(inverse @ explained[:, numbers]).T
+    rest = chunks.fold(
+        lambda c: triangle(_root_weighted(residual_map @ c.stored[index], c).T), joined_triangle
+    )
+    factor = np.zeros((len(gram), len(gram)))
+    factor[: len(kept)] = explained
+    factor[len(kept) : len(kept) + len(rest), numbers] = rest / np.sqrt(n)
+    return triangle(factor)
+
+
+def unspanned(factor: Array, noise: Array | None = None) -> list[int]:
+    """The columns of a `triangular_factor` that earlier ones do not span.
+
+    `noise` holds the mean products of the columns' errors. A combination that those could account
+    for counts as zero.
+    """
+    lengths = np.linalg.norm(factor, axis=0)
+    pivots = np.abs(np.diag(factor))
+    is_clear = len(pivots) == len(lengths) and np.all(pivots**2 > SAFELY_REGULAR * lengths**2)
+    kept = list(range(len(lengths))) if is_clear else independent_columns(factor)
+    while noise is not None and kept:
+        # Column j of the inverse is the combination of length one that ends with column j.
+        inverse = upper_inverse(triangle(factor[:, kept]))
+        errors = np.einsum("ij,ij->j", inverse, noise[np.ix_(kept, kept)] @ inverse)
+        if errors.max() < 1:
+            break
+        del kept[int(np.argmax(errors >= 1))]
+    return kept
+
+
+def instrument_set(
+    factor: Array, rows: Sequence[int], is_dummy: Mask | None = None, noise: Array | None = None
+) -> InstrumentSet:
     """Keep, in order, the `rows` that earlier ones do not span. `factor` has a column for each."""
-    if inverse_root(factor.T @ factor, _WELL_CONDITIONED) is not None:
-        return InstrumentSet(list(rows), triangle(factor), None)
-    kept = independent_columns(factor)
-    factor = triangle(factor[:, kept])
-    return InstrumentSet([rows[j] for j in kept], factor, np.linalg.inv(factor).T)
+    kept = unspanned(factor, noise)
+    factor, rows = factor[:, kept], [rows[j] for j in kept]
+    is_dummy = np.zeros(len(kept), bool) if is_dummy is None else is_dummy[kept]
+    gram = factor.T @ factor
+    if is_dummy.all() or (not is_dummy.any() and inverse_root(gram, _WELL_CONDITIONED) is not None):
+        return InstrumentSet(rows, np.eye(len(rows)))
+    if not is_dummy.any():
+        factor = triangle(factor)
+        return InstrumentSet(rows, factor.T, np.linalg.inv(factor).T)
+    is_number = ~is_dummy
+    shares = np.linalg.solve(gram[np.ix_(is_dummy, is_dummy)], gram[np.ix_(is_dummy, is_number)])
+    rest = triangle(factor[:, is_number] - factor[:, is_dummy] @ shares)
+    basis, residual_map = np.eye(len(rows)), np.eye(len(rows))[is_number]
+    basis[np.ix_(is_number, is_number)] = rest.T
+    basis[np.ix_(is_number, is_dummy)] = shares.T
+    residual_map[:, is_dummy] = -shares.T
+    return InstrumentSet(rows, basis, np.linalg.inv(rest).T @ residual_map, is_number)
 
 
 @dataclass(frozen=True)
@@ -81,21 +170,18 @@ class InstrumentLayout:
 
     sets: Sequence[InstrumentSet]
 
-    @cached_property
-    def _is_shared(self) -> bool:
-        return all(instruments is self.sets[0] for instruments in self.sets)
-
-    def __call__(self, data: Array) -> Instruments:
-        if self._is_shared:
-            return SharedInstruments(self.sets[0].values(data), len(self.sets))
-        shared: dict[int, Array] = {}
+    def __call__(self, data: Rows) -> Instruments:
+        distinct = {id(instruments): instruments for instruments in self.sets}
+        shared = {key: instruments.values(data) for key, instruments in distinct.items()}
+        values = [shared[id(instruments)] for instruments in self.sets]
+        if any(isinstance(own, SparseRows) for own in values):
+            return SparseInstruments(values)
+        if len(shared) == 1:
+            return SharedInstruments(dense(values[0]), len(values))
         blocks, start = [], 0
-        for equation, instruments in enumerate(self.sets):
-            if id(instruments) not in shared:
-                shared[id(instruments)] = instruments.values(data)
-            stop = start + len(instruments.rows)
-            blocks.append(Block(equation, shared[id(instruments)], slice(start, stop)))
-            start = stop
+        for equation, own in enumerate(values):
+            blocks.append(Block(equation, dense(own), slice(start, start + len(own))))
+            start += len(own)
         return Instruments(blocks, start)
 
     @property

@@ -58,7 +58,7 @@ class Counts:
     """The n of every mean: rows, or a panel's entities."""
     observations: int
     clusters: int | None = None
-    """The smaller count under two-way clustering; the entities of a panel by default."""
+    """The smallest count among the ways of clustering; the entities of a panel by default."""
     absorbed: int = 0
     """The free levels of the absorbed effects."""
     absorbed_outside_clusters: int = 0
@@ -173,7 +173,7 @@ class MomentModel:
 
     def on(self, chunks: Sequence[Chunk]) -> "MomentModel":
         """The same model on other units, such as a resample."""
-        units = sum(map(len, chunks))
+        units = sum(chunk.labels.count for chunk in chunks)
         observations = round(self.counts.observations * units / self.counts.units)
         counts = replace(self.counts, units=units, observations=observations)
         return replace(self, chunks=LocalParts(chunks), counts=counts)

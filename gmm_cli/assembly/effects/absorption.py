@@ -1,235 +1,193 @@
-"""Removing fixed effects from the columns of a linear equation."""
+"""Removing fixed effects from columns, by least squares (Frisch and Waugh 1933; Lovell 1963)."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from gmm_cli.assembly.effects.cells import Cells
-from gmm_cli.core.arrays import Array, Ints, Mask
-from gmm_cli.core.errors import Fault, listed
-from gmm_cli.core.limits import require_memory
-from gmm_cli.core.notes import Notes
+from gmm_cli.assembly.effects.normal import Normal, Shape, Weighing
+from gmm_cli.assembly.effects.placed import Placed, Way, totals, with_orthonormal_slopes
+from gmm_cli.assembly.effects.reading import Effect
+from gmm_cli.assembly.effects.solver import DIGITS, Solver
+from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.core.parts import Parts
+from gmm_cli.core.progress import Progress
 from gmm_cli.data.sample.chunk import Chunk, chunk_slices
 from gmm_cli.data.sample.sample import Sample
-from gmm_cli.data.sample.scope import Scope
 from gmm_cli.expr.terms import Term
-from gmm_cli.models.model import Counts
-
-Weighing = Callable[[Chunk], Array | None]
 
 # A column is absorbed when this little is left of its length: as read, or within the first effect.
-_ROUNDING, _UNCONVERGED = 1e-13, 1e-9
+_ROUNDING, _UNSOLVED = 1e-13, 1e-9
+# The solver's precision is relative, so a column that shrinks to this share is solved for again.
+_NEARLY_ABSORBED = 1e-4
+
+
+def own_weights(frame: Placed) -> Array | None:
+    return frame.labels.weights
 
 
 @dataclass(frozen=True)
-class Effect:
-    """A level for each combination of the `factors` that occurs."""
+class Removed:
+    """Columns less their effects. `effects` has a row per unknown, effect after effect."""
 
-    name: str
-    factors: Sequence[Term]
-
-
-def read_effects(scope: Scope, sources: Sequence[str]) -> list[Effect]:
-    effects = []
-    for index, source in enumerate(sources):
-        key = ("model", "absorb", index)
-        is_whole = scope.has(source) or any(quote in source for quote in "`'\"")
-        parts = [source] if is_whole else source.split("#")
-        factors = [scope.label(part.strip(), key) for part in parts]
-        node = factors[0].node
-        if node.op in ("*", "^") and all(arg.op == "name" for arg in node.args):
-            pair = "#".join(str(arg.value) for arg in node.args)
-            cause = f"'{source}' is arithmetic, so different pairs of levels could coincide."
-            scope.faults.append(Fault(cause, f"Write {pair} for an effect per pair.", key))
-        effects.append(Effect("#".join(factor.name for factor in factors), factors))
-    return effects
+    frames: Parts[Placed]
+    effects: Array
+    is_absorbed: Mask
+    """The columns of which nothing is left."""
 
 
 @dataclass(frozen=True)
 class Absorption:
-    """The sample in whole frames, whose cluster codes are followed by those of the effects.
+    """The sample in whole frames. The `effects` are in order of size, the largest first."""
 
-    The effects are in order of size, the largest first.
-    """
-
-    frames: Parts[Chunk]
-    names: Sequence[str]
-    sizes: Sequence[int]
-    counts: Counts
+    sample: Sample
+    frames: Parts[Placed]
+    effects: Sequence[Effect]
+    listed: Sequence[int]
+    """The effects in the order of the spec."""
+    bases: Sequence[Array]
+    """For each effect, from each level's columns as read to those that are solved for."""
+    show_progress: bool
 
     @classmethod
     def of(
-        cls, effects: Sequence[Effect], sample: Sample, terms: Sequence[Term], counts: Counts
+        cls, effects: Sequence[Effect], sample: Sample, terms: Sequence[Term], show_progress: bool
     ) -> "Absorption":
         # Labels carry each factor's codes as they do a cluster's.
-        factors = [factor for effect in effects for factor in effect.factors]
-        coded = replace(sample, clusters=[*sample.clusters, *factors])
-        frames, kept = coded.chunks(terms, whole=True), len(sample.clusters)
-        factor_sizes, sizes = iter(map(len, coded.cluster_levels[kept:])), []
-        for row, effect in enumerate(effects, kept):
-            size = next(factor_sizes)
-            for _ in effect.factors[1:]:
-                frames, size = _crossed(frames, row, next(factor_sizes))
-            sizes.append(size)
-        order = sorted(range(len(sizes)), key=lambda way: -sizes[way])
-        rows = [*range(kept), *(kept + way for way in order)]
-        frames = frames.flat_map(lambda frame: [_relabelled(frame, _codes(frame)[rows])])
-        return cls(frames, [effects[w].name for w in order], [sizes[w] for w in order], counts)
+        kept = len(sample.clusters)
+        factors = [*sample.clusters, *(effect.factor for effect in effects)]
+        coded = replace(sample, labelling=replace(sample.labelling, clusters=factors))
+        sizes = [len(levels) for levels in coded.cluster_levels[kept:]]
+        order = sorted(range(len(sizes)), key=lambda way: -sizes[way] * len(effects[way].terms))
+        slopes = [term for effect in effects for term in effect.slopes]
+        borders = np.cumsum([len(terms), *(len(effect.slopes) for effect in effects)])
 
-    def remove(
-        self, frames: Parts[Chunk], width: int, weigh: Weighing
-    ) -> tuple[Parts[Chunk], Mask]:
-        """The first `width` rows less their effects, and which of them have nothing left."""
-        sizes = self.sizes
+        def place(frame: Chunk) -> list[Placed]:
+            codes, (data, *own, _) = frame.labels.clusters, np.split(frame.data, borders)
+            assert codes is not None
+            ways = [Way(codes[kept + way], sizes[way], own[way]) for way in order]
+            labels = replace(frame.labels, clusters=codes[:kept] if kept else None)
+            return [Placed(data, labels, ways)]
 
-        def squares(frame: Chunk) -> Array:
-            return np.einsum("ij,ij->i", _weighted(frame, width, weigh), frame.data[:width])
+        frames, bases = coded.chunks([*terms, *slopes], whole=True).flat_map(place), []
+        for place_in_order, way in enumerate(order):
+            basis: Array = np.ones((sizes[way], 1, 1))
+            if effects[way].slopes:
+                frames, basis = with_orthonormal_slopes(frames, place_in_order)
+            bases.append(basis)
+        by_size, listed = [effects[way] for way in order], np.argsort(order).tolist()
+        return cls(sample, frames, by_size, listed, bases, show_progress)
 
-        def sums(frame: Chunk, ways: int) -> tuple[Array, ...]:
-            values = _weighted(frame, width, weigh)
-            pairs = zip(_codes(frame)[-len(sizes) :], sizes[:ways], strict=False)
-            return tuple(np.array([np.bincount(c, row, n) for row in values]) for c, n in pairs)
-
-        totals = frames.fold(lambda f: np.bincount(_codes(f)[-len(sizes)], weigh(f), sizes[0]))
-        floor = _ROUNDING**2 * frames.fold(squares)
-        frames = _less(frames, [frames.fold(lambda f: sums(f, 1))[0] / totals], len(sizes))
-        left = frames.fold(squares)
-        if len(sizes) > 1:
-            cells, by_level = self._cells(frames, weigh), frames.fold(lambda f: sums(f, len(sizes)))
-            found = [cells.solve([s[j] for s in by_level], left[j]) for j in range(width)]
-            frames = _less(frames, [np.array(way) for way in zip(*found, strict=True)], len(sizes))
-            floor, left = floor + _UNCONVERGED**2 * left, frames.fold(squares)
-        return frames, left <= floor
-
-    def finish(self, frames: Parts[Chunk]) -> Parts[Chunk]:
-        """Ordinary chunks, without the effects' codes."""
-        ways = len(self.sizes)
-
-        def cut(frame: Chunk) -> Iterator[Chunk]:
-            clusters = _codes(frame)[:-ways]
-            frame = _relabelled(frame, clusters if len(clusters) else None)
-            for piece in chunk_slices(len(frame), len(frame.data)):
-                yield Chunk(frame.data[:, piece].copy(), frame.labels.take(piece))
-
-        return frames.flat_map(cut)
-
-    def counted(self, notes: Notes) -> Counts:
-        """The counts with the degrees of freedom that the effects take, which are reported."""
-        ways = range(len(self.sizes))
-        free, is_exact = self._rank(ways)
-        nested = [way for way in ways if self._is_nested(way)]
-        outside = self._rank([way for way in ways if way not in nested])[0] if nested else free
-        levels = [f"{name} ({n:,} levels)" for name, n in zip(self.names, self.sizes, strict=True)]
-        notes.remark(
-            f"Absorbed: {listed(levels)}, with {'' if is_exact else 'at most '}{free:,} free levels"
-            + (
-                f"; nested in clusters: {listed([self.names[w] for w in nested])}."
-                if nested
-                else "."
-            )
-        )
-        if singletons := self._singletons():
-            notes.remark(
-                f"{singletons:,} row(s) are alone in their level of an effect. They stay in the "
-                "sample, and do not move the estimates."
-            )
-        return replace(self.counts, absorbed=free, absorbed_outside_clusters=max(outside, 1))
-
-    def _cells(self, frames: Parts[Chunk], weigh: Weighing) -> Cells:
-        sizes = self.sizes
-        numbers = (len(sizes) + 4) * min(self.counts.units, math.prod(sizes))
-        require_memory(numbers, "Separating the fixed effects", "Absorb one effect only.")
-
-        def of_frame(frame: Chunk) -> list[tuple[Ints, Array]]:
-            codes, weights = _codes(frame)[-len(sizes) :], weigh(frame)
-            if math.prod(sizes) > len(frame):
-                return [(codes, np.ones(len(frame)) if weights is None else weights)]
-            totals = np.bincount(np.ravel_multi_index(tuple(codes), sizes), weights)
-            present = np.flatnonzero(totals)
-            return [(np.array(np.unravel_index(present, sizes)), totals[present].astype(float))]
-
-        codes, weights = zip(*frames.fold(of_frame), strict=True)
-        return Cells(np.hstack(codes, dtype=np.intp), np.concatenate(weights), sizes)
+    @property
+    def shapes(self) -> list[Shape]:
+        return [(len(basis), basis.shape[1]) for basis in self.bases]
 
     @cached_property
-    def _unweighted_cells(self) -> Cells:
-        return self._cells(self.frames, lambda frame: None)
-
-    def _rank(self, ways: Sequence[int]) -> tuple[int, bool]:
-        if len(ways) < 2:
-            return sum(self.sizes[way] for way in ways), True
-        return self._unweighted_cells.rank(ways)
-
-    def _is_nested(self, way: int) -> bool:
-        """Whether each level lies within one cluster, in either way of clustering."""
-        ways, size = len(self.sizes), self.sizes[way]
-
-        def extremes(frame: Chunk) -> Ints:
-            clusters, levels = _codes(frame)[:-ways], _codes(frame)[way - ways]
-            greatest = np.full((2 * len(clusters), size), np.iinfo(np.int64).min)
-            for row, codes in zip(greatest, [*clusters, *-clusters], strict=True):
-                np.maximum.at(row, levels, codes)
-            return greatest
-
-        highest, minus_lowest = np.split(
-            self.frames.fold(extremes, lambda a, b: np.maximum(a, b)), 2
-        )
-        return bool(np.any(np.all(highest == -minus_lowest, axis=1)))
-
-    def _singletons(self) -> int:
-        ways = list(enumerate(self.sizes, -len(self.sizes)))
-        rows = self.frames.fold(
-            lambda frame: tuple(np.bincount(_codes(frame)[way], None, n) for way, n in ways)
-        )
-        if all(count.min() > 1 for count in rows):
-            return 0
+    def level_rows(self) -> tuple[Array, ...]:
+        """For each effect, the rows of each level, with their copies under frequency weights."""
         return self.frames.fold(
-            lambda f: int(np.any([rows[w][_codes(f)[w]] == 1 for w, _ in ways], axis=0).sum())
+            lambda f: tuple(totals(w.codes, f.labels.copies, w.size) for w in f.ways)
         )
 
+    def normal(self, frames: Parts[Placed], ways: Sequence[int], weigh: Weighing) -> Normal:
+        return Normal.of(frames, self.shapes, ways, weigh, self.sample.n_rows)
 
-def _codes(frame: Chunk) -> Ints:
-    assert frame.labels.clusters is not None
-    return frame.labels.clusters
+    def by_effect(self, effects: Array) -> list[Array]:
+        """(unknowns, ...) → for each effect, (levels, columns, ...)."""
+        shapes = self.shapes
+        pieces = np.split(effects, np.cumsum([size * width for size, width in shapes[:-1]]))
+        pairs = zip(pieces, shapes, strict=True)
+        return [piece.reshape(*shape, *effects.shape[1:]) for piece, shape in pairs]
+
+    def regression(
+        self, frames: Parts[Placed], weigh: Weighing, report: Callable[[int], None]
+    ) -> "Regression":
+        normal = self.normal(frames, range(len(self.effects)), weigh)
+        if len(self.effects) == 1:
+            return Regression(normal, None)
+        pairs = zip(self.level_rows[1:], self.shapes[1:], strict=True)
+        rows = np.concatenate([np.repeat(own, width) for own, (_, width) in pairs])
+        return Regression(normal, Solver(normal, np.minimum(rows, self.sample.n_rows), report))
+
+    def remove(self, frames: Parts[Placed], errors: Array, weigh: Weighing) -> Removed:
+        """The first rows less their effects. `errors` has each one's mean squared error as read."""
+        width, progress = len(errors), Progress("Absorbing effects", DIGITS + 2, self.show_progress)
+
+        def weighted(frame: Placed) -> Array:
+            data, weights = frame.data[:width], weigh(frame)
+            return data if weights is None else data * weights
+
+        def squares(frame: Placed) -> Array:
+            return np.einsum("ij,ij->i", weighted(frame), frame.data[:width])
+
+        try:
+            floor = _ROUNDING**2 * frames.fold(squares) + self.sample.n_obs * errors
+            progress.advance()
+            regression = self.regression(frames, weigh, lambda n: progress.reach(2 + max(n, 0)))
+            progress.advance()
+            # The first effect alone takes out the means, beside which the rest would lose digits.
+            first = regression.first(frames.fold(lambda f: level_sums(f.ways[:1], weighted(f))))
+            effects = np.zeros((sum(size * columns for size, columns in self.shapes), width))
+            effects[: len(first)] = first
+            frames = less(frames, self.by_effect(effects)[:1])
+            left = frames.fold(squares)
+            floor += _UNSOLVED**2 * left
+            while len(self.effects) > 1:
+                sums = frames.fold(lambda frame: level_sums(frame.ways, weighted(frame)))
+                found = regression.solve(sums, np.where(left > floor, left, 0))
+                frames, effects = less(frames, self.by_effect(found)), effects + found
+                before, left = left, frames.fold(squares)
+                if not np.any((floor < left) & (left < _NEARLY_ABSORBED**2 * before)):
+                    break
+        finally:
+            progress.erase()
+        return Removed(frames, effects, left <= floor)
 
 
-def _relabelled(frame: Chunk, codes: Ints | None) -> Chunk:
-    return Chunk(frame.data, replace(frame.labels, clusters=codes))
+@dataclass(frozen=True)
+class Regression:
+    """Least squares on the effects under some weights, from sums by level."""
+
+    normal: Normal
+    solver: Solver | None
+
+    def first(self, sums: Array) -> Array:
+        """On the first effect alone."""
+        return self.normal.within_first(sums)
+
+    def solve(self, sums: Array, squares: Array) -> Array:
+        """(unknowns, series) → the same. The precision is relative to each sum of `squares`."""
+        if self.solver is None:
+            return self.first(sums)
+        links = self.normal.links
+        own, others = np.split(sums, [links.shape[0]])
+        later = self.solver.solve(others - links.T @ self.first(own), squares)
+        return np.vstack([self.first(own - links @ later), later])
 
 
-def _weighted(frame: Chunk, width: int, weigh: Weighing) -> Array:
-    weights = weigh(frame)
-    return frame.data[:width] if weights is None else frame.data[:width] * weights
+def level_sums(ways: Sequence[Way], values: Sequence[Array] | Array) -> Array:
+    """(unknowns, series): D' times each series."""
+    return np.vstack([way.sums(values).reshape(-1, len(values)) for way in ways])
 
 
-def _crossed(frames: Parts[Chunk], row: int, next_size: int) -> tuple[Parts[Chunk], int]:
-    """With one row of codes for the pairs in `row` and the next, and the number of pairs."""
+def less(frames: Parts[Placed], effects: Sequence[Array]) -> Parts[Placed]:
+    """The first rows less their effects: (levels, columns, rows) for each of the first ways."""
 
-    def pairs(frame: Chunk) -> Ints:
-        return _codes(frame)[row].astype(np.int64) * next_size + _codes(frame)[row + 1]
-
-    present = frames.fold(lambda frame: np.unique(pairs(frame)), np.union1d)
-
-    def recode(frame: Chunk) -> list[Chunk]:
-        codes = np.delete(_codes(frame), row + 1, axis=0)
-        codes[row] = np.searchsorted(present, pairs(frame))
-        return [_relabelled(frame, codes)]
-
-    return frames.flat_map(recode), len(present)
-
-
-def _less(frames: Parts[Chunk], effects: Sequence[Array], ways: int) -> Parts[Chunk]:
-    """`effects` are (columns, levels), for the first of the `ways` or for all."""
-
-    def subtract(frame: Chunk) -> list[Chunk]:
+    def subtract(frame: Placed) -> list[Placed]:
         data = frame.data.copy()
-        for effect, codes in zip(effects, _codes(frame)[-ways:], strict=False):
-            for row, values in zip(data, effect, strict=False):
-                row -= values[codes]
-        return [Chunk(data, frame.labels)]
+        for way, own in zip(frame.ways, effects, strict=False):
+            for row in range(own.shape[2]):
+                data[row] -= way.fitted(own[..., row])
+        return [frame.holding(data)]
 
     return frames.flat_map(subtract)
+
+
+def in_chunks(frames: Parts[Placed]) -> Parts[Chunk]:
+    """Ordinary chunks, which know nothing of the effects."""
+
+    def cut(frame: Placed) -> Iterator[Chunk]:
+        return (frame.take(piece) for piece in chunk_slices(len(frame), len(frame.stored)))
+
+    return frames.flat_map(cut)

@@ -1,10 +1,12 @@
-"""The terms of one linear equation, shared by `ols`, `iv` and `system`."""
+"""The terms of one equation, which the linear and the index models share."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from gmm_cli.assembly.design import Design, Screened, screen
+from gmm_cli.assembly.effects.reading import Effect
 from gmm_cli.assembly.linear.section import IvEquation
+from gmm_cli.assembly.roles import Roles
 from gmm_cli.core.arrays import Mask
 from gmm_cli.core.errors import EstimationError, Fault, Key, listed
 from gmm_cli.core.notes import Notes
@@ -14,6 +16,9 @@ from gmm_cli.data.sample.sample import Sample
 from gmm_cli.data.sample.scope import Scope
 from gmm_cli.expr.terms import CONSTANT, Term
 from gmm_cli.models.model import IvLayout
+
+_OR_DROP = " 'collinear: drop' leaves out such regressors."
+_MOST_FAULTS = 10
 
 
 @dataclass(frozen=True)
@@ -52,9 +57,18 @@ class EquationTerms:
         """Instruments first, so that they are one slice of a chunk."""
         return [*self.instruments, *self.endogenous, self.dependent]
 
-    def expanded(self, sample: Sample) -> "EquationTerms":
-        lists = (sample.expand(t) for t in (self.exogenous, self.endogenous, self.excluded))
-        return EquationTerms(self.dependent, next(lists), next(lists), next(lists), self.key)
+    def expanded(self, sample: Sample, effects: Sequence[Effect] = ()) -> "EquationTerms":
+        absorbed = [[effect.factor] for effect in effects]
+        return replace(
+            self,
+            exogenous=sample.expand(self.exogenous, self.endogenous, absorbed),
+            endogenous=sample.expand(self.endogenous, self.exogenous, absorbed),
+            excluded=sample.expand(self.excluded, self.exogenous, absorbed),
+        )
+
+    def roles(self, sample: Sample, effects: Sequence[Effect] = ()) -> Roles:
+        lists = self.exogenous, self.endogenous, self.excluded
+        return Roles(sample, self.dependent, *lists, [[effect.factor] for effect in effects])
 
     def role_faults(self) -> list[Fault]:
         """Terms that are listed in roles which contradict each other."""
@@ -86,18 +100,24 @@ class EquationTerms:
         return [Fault(cause, "Add instruments.", (*self.key, "instruments"))]
 
     def without_absorbed(
-        self, design: Design, absorbed: Mask, fixed: Collection[str], notes: Notes
+        self, design: Design, absorbed: Mask, may_drop: bool, fixed: Collection[str], notes: Notes
     ) -> "EquationTerms":
-        """Less the instruments that fixed effects explain. For any other term that is an error."""
+        """Less the instruments that fixed effects explain, and maybe the exogenous regressors."""
         cause, key = "does not vary once the fixed effects are removed", (*self.key, "absorb")
         if absorbed[design.row(self.dependent)]:
             raise EstimationError(f"{self.dependent.name} {cause}.", "Absorb fewer effects.", key)
-        if lost := [t for t in self.regressors if absorbed[design.row(t)] and t.name not in fixed]:
+        exogenous, endogenous = (
+            [term for term in terms if absorbed[design.row(term)] and term.name not in fixed]
+            for terms in (self.exogenous, self.endogenous)
+        )
+        if lost := endogenous if may_drop else exogenous + endogenous:
             raise EstimationError(
                 f"The rank condition fails: {_names(lost)} {cause}.",
-                "Remove it from the regressors, or absorb fewer effects.",
+                "Remove it from the regressors, or absorb fewer effects."
+                + ("" if endogenous else _OR_DROP),
                 lost[0].key,
             )
+        _say_dropped([f"{term.name} {cause}" for term in exogenous], notes)
         dropped = [term for term in self.excluded if absorbed[design.row(term)]]
         for term in dropped:
             notes.warn(
@@ -111,6 +131,27 @@ class EquationTerms:
         if left.order_faults(sum(term.name in fixed for term in left.regressors)):
             raise left._too_few_remain(f"{_names(dropped)} {cause}")
         return left
+
+    def without_collinear(
+        self,
+        chunks: Parts[Chunk],
+        design: Design,
+        n: int,
+        fixed: Collection[str],
+        notes: Notes,
+        name: str = "",
+    ) -> "EquationTerms":
+        """Less the exogenous regressors that those before them span."""
+        if not (free := [term for term in self.exogenous if term.name not in fixed]):
+            return self
+        redundant = screen(chunks, design, free, n).redundant
+        where = f" of {name}" if name else ""
+        _say_dropped([f"{term.name}{where} {reason}" for term, reason in redundant], notes)
+        return self.without([term for term, _ in redundant])
+
+    def without(self, exogenous: Sequence[Term]) -> "EquationTerms":
+        lost = {term.identity for term in exogenous}
+        return replace(self, exogenous=[t for t in self.exogenous if t.identity not in lost])
 
     def layout(self, design: Design, screened: Screened, fixed: Collection[str]) -> IvLayout:
         """A regressor whose coefficient is fixed stays on as an instrument if it is exogenous."""
@@ -130,17 +171,14 @@ class EquationTerms:
     ) -> Screened:
         """The instruments. Redundant ones are dropped, but collinear regressors are an error."""
         screened = screen(chunks, design, self.instruments, n)
-        collinear = [
-            Fault(
-                f"The rank condition fails: the regressor {term.name} {reason}.",
-                "Remove it or one of those." if n > len(self.exogenous) else "Use more rows.",
-                term.key,
-            )
-            for term, reason in screened.redundant
-            if any(term is regressor for regressor in self.exogenous)
-        ]
-        if collinear:
-            raise EstimationError.of(collinear[:10])
+        fix = (
+            f"Remove it or one of those.{_OR_DROP}" if n > len(self.exogenous) else "Use more rows."
+        )
+        refuse_collinear(screened, self.exogenous, fix)
+        if design.noise is not None and self.endogenous and not held:
+            # The estimator's own check of rank allows for double precision only.
+            regressors = screen(chunks, design, self.regressors, n)
+            refuse_collinear(regressors, self.endogenous, "Remove it or one of those.")
         screened.warn(notes, name)
         if len(screened.kept) + held < len(self.regressors):
             causes = "; ".join(f"{term.name} {reason}" for term, reason in screened.redundant)
@@ -154,6 +192,22 @@ class EquationTerms:
             "Add an instrument that the others do not determine.",
             (*self.key, "instruments"),
         )
+
+
+def refuse_collinear(screened: Screened, regressors: Sequence[Term], fix: str) -> None:
+    among = {id(term) for term in regressors}
+    faults = [
+        Fault(f"The rank condition fails: the regressor {term.name} {reason}.", fix, term.key)
+        for term, reason in screened.redundant
+        if id(term) in among
+    ]
+    if faults:
+        raise EstimationError.of(faults[:_MOST_FAULTS])
+
+
+def _say_dropped(reasons: Sequence[str], notes: Notes) -> None:
+    if reasons:
+        notes.remark(f"Left out as collinear: {'; '.join(reasons)}.")
 
 
 def _names(terms: Sequence[Term]) -> str:

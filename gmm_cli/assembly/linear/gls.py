@@ -14,7 +14,7 @@ from gmm_cli.core.linalg import independent_columns, nonzero
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
 from gmm_cli.core.result import Detail
-from gmm_cli.data.sample.chunk import Chunk
+from gmm_cli.data.sample.chunk import AnyChunk, Chunk
 from gmm_cli.data.sample.sample import Sample
 from gmm_cli.data.sample.scope import Scope
 from gmm_cli.estimators.fit import Fit
@@ -24,6 +24,10 @@ from gmm_cli.models.instrument_sets import triangular_factor
 _KEY = ("model", "variance")
 # A residual that is this small against the typical one belongs to a row that is fitted exactly.
 _EXACT_FIT = 1e-9
+# What rounding leaves of a residual, as a share of the terms that it is the difference of.
+_ROUNDING = 1e-14
+# Below this, a variance's inverse overflows when it multiplies the data.
+_LEAST_VARIANCE = 1e-200
 
 
 @dataclass(frozen=True)
@@ -39,10 +43,10 @@ class Gls:
         return chunk.data[-1] if sampling is None else chunk.data[-1] * sampling
 
     @staticmethod
-    def whitened(chunk: Chunk) -> list[Chunk]:
+    def whitened(chunk: AnyChunk) -> list[AnyChunk]:
         data = chunk.data.copy()
         data[:-1] *= np.sqrt(data[-1])
-        return [Chunk(data, chunk.labels)]
+        return [chunk.holding(data)]
 
     def described(self, problem: Problem) -> Problem:
         def residuals(fit: Fit) -> Columns:
@@ -72,8 +76,8 @@ class VarianceModel:
         return replace(self, terms=sample.expand(self.terms))
 
     def with_precision(
-        self, chunks: Parts[Chunk], equation: Sequence[int], n: int, notes: Notes
-    ) -> tuple[Gls, Parts[Chunk]]:
+        self, chunks: Parts[AnyChunk], equation: Sequence[int], n: int, notes: Notes
+    ) -> tuple[Gls, Parts[AnyChunk]]:
         """The chunks with precisions for the terms. `equation` is X's rows, and then y's."""
         count = len(self.terms)
         if self.is_known:
@@ -92,10 +96,10 @@ class VarianceModel:
             }
             gls = Gls("Feasible generalised least squares", detail)
 
-        def step(chunk: Chunk) -> list[Chunk]:
+        def step(chunk: AnyChunk) -> list[AnyChunk]:
             own, terms = chunk.data[:-count], chunk.data[-count:]
             precision = 1 / terms if slopes is None else np.exp(-slopes @ terms)
-            return [Chunk(np.vstack([own, precision]), chunk.labels)]
+            return [chunk.holding(np.vstack([own, precision]))]
 
         return gls, chunks.flat_map(step)
 
@@ -105,7 +109,7 @@ class VarianceModel:
             return float(chunk.data[-1, unit]), int(chunk.labels.row[unit])
 
         (value, row), (term,) = chunks.fold(least, min), self.terms
-        if value < 1e-200:
+        if value < _LEAST_VARIANCE:
             raise DataError(
                 f"The variance {term.name} is {value:g} in data row {row + 1:,}.",
                 "Variances must be positive: correct it, or leave the row out with data.where.",
@@ -113,6 +117,7 @@ class VarianceModel:
             )
 
     def _log_variance(self, rows: Parts[Chunk], n: int) -> Array:
+        """The coefficients of log u² on the terms (Harvey 1976)."""
         factor = triangular_factor(rows, range(len(self.terms) + 1), n)
         kept = independent_columns(factor[:, :-1])
         if repeated := [term.name for j, term in enumerate(self.terms) if j not in kept]:
@@ -134,7 +139,7 @@ def _log_squares(
     factor = triangular_factor(chunks, equation, n)
     combination, rows = np.append(-_coefficients(factor), 1), list(equation)
     spread = np.linalg.norm(factor @ combination)
-    floor = _EXACT_FIT * spread + 1e-14 * np.linalg.norm(factor * combination)
+    floor = _EXACT_FIT * spread + _ROUNDING * np.linalg.norm(factor * combination)
 
     def step(chunk: Chunk) -> list[Chunk]:
         sizes = np.abs(combination @ chunk.data[rows])
@@ -143,7 +148,7 @@ def _log_squares(
         return [Chunk(data, chunk.labels.take(kept))]
 
     logs = chunks.flat_map(step)
-    exact = n - logs.fold(len)
+    exact = n - logs.fold(lambda chunk: chunk.labels.count)
     if exact >= n - count:
         cause = f"Least squares fits {exact:,} of {n:,} rows exactly: too few are left to model."
         raise EstimationError(cause, "Remove 'variance', or use fewer terms.", _KEY)

@@ -1,7 +1,8 @@
 """A linear equation that also learns from rows with values missing completely at random.
 
 With Δ marking complete rows, the moments are Δ·z·(y − x'β) and (Δ − η)·a(W). The second set holds
-no β, but is correlated with the first, so the efficient weight uses it to reduce the noise.
+no β, but is correlated with the first, so the efficient weight uses it to reduce the noise
+(Graham 2011).
 """
 
 from dataclasses import replace
@@ -10,7 +11,7 @@ import numpy as np
 
 from gmm_cli.assembly.design import Design, screen
 from gmm_cli.assembly.linear.equation import EquationTerms
-from gmm_cli.assembly.linear.section import IvSpec, OlsSpec
+from gmm_cli.assembly.linear.section import SingleEquation
 from gmm_cli.assembly.problem import Inputs, Problem, row_counts, row_problem
 from gmm_cli.core.errors import DataError, Fault, SpecError
 from gmm_cli.data.sample.chunk import Chunk
@@ -24,9 +25,7 @@ _KEY = ("model", "always_observed")
 _SHARE, _COMPLETE = "eta", "complete"
 
 
-def incomplete_rows_problem(
-    spec: IvSpec | OlsSpec, terms: EquationTerms, inputs: Inputs
-) -> Problem:
+def incomplete_rows_problem(spec: SingleEquation, terms: EquationTerms, inputs: Inputs) -> Problem:
     scope, notes = inputs.data.scope, inputs.notes
     observed = [CONSTANT, *scope.terms(spec.always_observed, _KEY)]
     scope.raise_faults()
@@ -47,14 +46,16 @@ def incomplete_rows_problem(
         return [Chunk(np.vstack([masked, chunk.data[width:], is_complete]), chunk.labels)]
 
     chunks = sample.chunks([*own.terms, *always.terms]).flat_map(mask)
-    complete = int(chunks.fold(lambda chunk: chunk.data[-1].sum()))
+    complete = int(chunks.fold(lambda chunk: chunk.labels.for_all_copies(chunk.data[-1]).sum()))
     _check_mixed(complete, n)
     notes.remark(
         f"{complete:,} of {n:,} rows are complete; {_SHARE} is the probability of that. Values "
         "are taken to be missing completely at random, which J tests."
     )
-    shifted = [replace(t, node=name(f"#{always.row(t)}"), level=None) for t in observed]
+    shifted = [replace(t, node=name(f"#{always.row(t)}"), level=None, bases={}) for t in observed]
     design = Design([*own.terms, *shifted])
+    if spec.drops_collinear:
+        terms = terms.without_collinear(chunks, design, n, spec.fixed, notes)
     regression = terms.screened(chunks, design, n, notes, held=held)
     selection = screen(chunks, design, shifted, n)
     selection.warn(notes, "always_observed")
@@ -81,7 +82,9 @@ def incomplete_rows_problem(
     )
     problem = row_problem(model, sample, ["residual", _COMPLETE])
     title = "Linear model with incomplete rows"
-    return replace(problem, dependent=terms.dependent.name, title=title)
+    return replace(
+        problem, dependent=terms.dependent.name, title=title, roles=[terms.roles(sample)]
+    )
 
 
 def _selection_moment(term: Term) -> Moment:
@@ -94,10 +97,15 @@ def _conflicts(terms: EquationTerms, inputs: Inputs) -> list[Fault]:
         for term in terms.regressors
         if term.name == _SHARE
     ]
-    if inputs.covariance.type == "iid":
+    if inputs.covariance.kind.is_homoskedastic:
         cause = "The gain from incomplete rows lies in covariances that 'iid' assumes away."
         faults.append(Fault(cause, "Use 'robust'.", ("covariance", "type")))
-    if inputs.weighting.scheme == "one_step" and inputs.weighting.initial == "instruments":
+    scheme = inputs.weighting.kind
+    if (
+        scheme.holds_weight
+        and not scheme.is_efficient
+        and inputs.weighting.initial == "instruments"
+    ):
         inputs.notes.remark("One step gives the estimate from the complete rows alone.")
     return faults
 

@@ -1,93 +1,138 @@
 """What is done to one equation's columns before it is estimated: `fixed`, `absorb` and GLS."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from gmm_cli.assembly.design import Design
+from gmm_cli.assembly.dummies import lean_chunks
+from gmm_cli.assembly.effects.reading import Effect
 from gmm_cli.assembly.linear.equation import EquationTerms
-from gmm_cli.assembly.linear.section import IvSpec, OlsSpec
-from gmm_cli.assembly.problem import row_counts
-from gmm_cli.core.notes import Notes
+from gmm_cli.assembly.linear.section import SingleEquation
+from gmm_cli.assembly.problem import Inputs, row_counts
+from gmm_cli.core.arrays import Array, Columns
 from gmm_cli.core.parts import Parts
-from gmm_cli.data.sample.chunk import Chunk
+from gmm_cli.data.sample.chunk import AnyChunk, Chunk
 from gmm_cli.data.sample.sample import Sample
-from gmm_cli.data.sample.scope import Scope
 from gmm_cli.expr.terms import Term
 from gmm_cli.models.model import Counts
 
 if TYPE_CHECKING:
-    from gmm_cli.assembly.effects.absorption import Effect
     from gmm_cli.assembly.linear.gls import Gls, VarianceModel
 
 
 @dataclass(frozen=True)
-class Rows:
+class Prepared:
+    """An equation's rows, ready to be estimated. `terms` lacks what has been dropped."""
+
     terms: EquationTerms
     design: Design
     chunks: Parts[Chunk]
     counts: Counts
     gls: "Gls | None" = None
+    effects_of: Callable[[Array], Columns] | None = None
+    """The table of the absorbed effects of a combination of the design's rows."""
 
 
 @dataclass(frozen=True)
 class Treatment:
-    effects: "Sequence[Effect]"
+    spec: SingleEquation
+    effects: Sequence[Effect]
     variance: "VarianceModel | None"
-
-    @classmethod
-    def read(cls, scope: Scope, spec: IvSpec | OlsSpec) -> "Treatment":
-        effects, variance = [], None
-        if spec.absorb:
-            from gmm_cli.assembly.effects.absorption import read_effects
-
-            effects = read_effects(scope, spec.absorb)
-        if spec.template == "ols" and (spec.variance or spec.known_variance):
-            from gmm_cli.assembly.linear.gls import VarianceModel
-
-            variance = VarianceModel.read(scope, spec)
-        return cls(effects, variance)
 
     @property
     def required(self) -> list[Term]:
-        factors = [factor for effect in self.effects for factor in effect.factors]
-        return [*factors, *(self.variance.terms if self.variance else ())]
+        absorbed = [term for effect in self.effects for term in effect.terms]
+        return [*absorbed, *(self.variance.terms if self.variance else ())]
 
-    def apply(
-        self, sample: Sample, terms: EquationTerms, fixed: Mapping[str, float], notes: Notes
-    ) -> Rows:
-        design, counts = Design(terms.columns), row_counts(sample)
+    def pruned(self, sample: Sample) -> Sample:
+        if not self.effects:
+            return sample
+        from gmm_cli.assembly.effects.pruning import pruned
+
+        return pruned(sample, self.effects, self.spec.drops_singletons)
+
+    def apply(self, sample: Sample, terms: EquationTerms, inputs: Inputs) -> Prepared:
+        design, counts = Design(terms.columns, sample), row_counts(sample)
         variance = self.variance and self.variance.expanded(sample)
-        columns, width = [*design.terms, *(variance.terms if variance else ())], len(design.terms)
-        absorption = gls = None
+        columns = [*design.terms, *(variance.terms if variance else ())]
         if self.effects:
-            from gmm_cli.assembly.effects.absorption import Absorption
+            return self._absorbed(sample, terms, design, variance, inputs)
+        chunks = sample.chunks(columns) if variance else lean_chunks(sample, columns)
+        chunks = _less_fixed_terms(chunks, terms, design, inputs.fixed)
+        terms = self._independent(terms, chunks, design, counts, inputs)
+        if not variance:
+            return Prepared(terms, design, chunks, counts)
+        gls, chunks = _with_precision(variance, chunks, terms, design, inputs)
+        return Prepared(terms, design, chunks.flat_map(gls.whitened), counts, gls)
 
-            absorption = Absorption.of(self.effects, sample, columns, counts)
-        chunks = absorption.frames if absorption else sample.chunks(columns)
-        held = {design.row(t): fixed[t.name] for t in terms.regressors if t.name in fixed}
-        if held:
-            chunks = _less_fixed_terms(chunks, design.row(terms.dependent), held)
-        if absorption:
-            chunks, absorbed = absorption.remove(chunks, width, lambda c: c.labels.weights)
-            terms = terms.without_absorbed(design, absorbed, fixed, notes)
-            counts = absorption.counted(notes)
+    def _absorbed(
+        self,
+        sample: Sample,
+        terms: EquationTerms,
+        design: Design,
+        variance: "VarianceModel | None",
+        inputs: Inputs,
+    ) -> Prepared:
+        from gmm_cli.assembly.effects.absorption import Absorption, in_chunks, own_weights
+        from gmm_cli.assembly.effects.counting import counted
+        from gmm_cli.assembly.effects.table import combined_effects
+
+        columns = [*design.terms, *(variance.terms if variance else ())]
+        absorption = Absorption.of(self.effects, sample, columns, inputs.show_progress)
+        counts = counted(absorption, row_counts(sample), self.spec.counts_pairwise, inputs.notes)
+        frames = _less_fixed_terms(absorption.frames, terms, design, inputs.fixed)
+        removed = absorption.remove(frames, design.errors, own_weights)
+        terms = terms.without_absorbed(
+            design, removed.is_absorbed, self.spec.drops_collinear, inputs.fixed, inputs.notes
+        )
+        frames, effects, gls = removed.frames, removed.effects, None
+        terms = self._independent(terms, frames, design, counts, inputs)
         if variance:
-            free = design.rows([term for term in terms.regressors if term.name not in fixed])
-            equation = [*free, design.row(terms.dependent)]
-            gls, chunks = variance.with_precision(chunks, equation, counts.units, notes)
-            if absorption:
-                chunks = absorption.remove(chunks, width, gls.weights)[0]
-            chunks = chunks.flat_map(gls.whitened)
-        return Rows(terms, design, absorption.finish(chunks) if absorption else chunks, counts, gls)
+            gls, frames = _with_precision(variance, frames, terms, design, inputs)
+            removed = absorption.remove(frames, design.errors, gls.weights)
+            frames, effects = removed.frames.flat_map(gls.whitened), effects + removed.effects
+        effects_of = partial(combined_effects, absorption, effects)
+        return Prepared(terms, design, in_chunks(frames), counts, gls, effects_of)
+
+    def _independent(
+        self,
+        terms: EquationTerms,
+        chunks: Parts[Chunk],
+        design: Design,
+        counts: Counts,
+        inputs: Inputs,
+    ) -> EquationTerms:
+        if not self.spec.drops_collinear:
+            return terms
+        return terms.without_collinear(chunks, design, counts.units, inputs.fixed, inputs.notes)
+
+
+def _with_precision(
+    variance: "VarianceModel",
+    chunks: Parts[AnyChunk],
+    terms: EquationTerms,
+    design: Design,
+    inputs: Inputs,
+) -> tuple["Gls", Parts[AnyChunk]]:
+    free = [term for term in terms.regressors if term.name not in inputs.fixed]
+    n = chunks.fold(lambda chunk: chunk.labels.count)
+    equation = design.rows([*free, terms.dependent])
+    gls, chunks = variance.with_precision(chunks, equation, n, inputs.notes)
+    if design.noise is not None:
+        design.noise *= chunks.fold(lambda chunk: gls.weights(chunk).sum()) / n
+    return gls, chunks
 
 
 def _less_fixed_terms(
-    chunks: Parts[Chunk], dependent: int, held: Mapping[int, float]
-) -> Parts[Chunk]:
-    def subtract(chunk: Chunk) -> list[Chunk]:
-        data = chunk.data.copy()
-        data[dependent] -= list(held.values()) @ data[list(held)]
-        return [Chunk(data, chunk.labels)]
-
-    return chunks.flat_map(subtract)
+    chunks: Parts[AnyChunk], terms: EquationTerms, design: Design, fixed: Mapping[str, float]
+) -> Parts[AnyChunk]:
+    held = [term for term in terms.regressors if term.name in fixed]
+    if not held:
+        return chunks
+    rows = design.rows([terms.dependent, *held])
+    shares = np.array([1, *(-fixed[term.name] for term in held)])
+    return chunks.flat_map(lambda chunk: [chunk.with_row(rows[0], shares @ chunk.stored[rows])])

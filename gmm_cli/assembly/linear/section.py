@@ -1,6 +1,6 @@
 """The `model` sections of the linear templates."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -14,6 +14,10 @@ class Regressors(ModelSection):
     collinear: Option[Literal["error", "drop"]] = Field(
         "error", description="drop leaves out the later of collinear exogenous regressors."
     )
+
+    @property
+    def drops_collinear(self) -> bool:
+        return self.collinear == "drop"
 
 
 class Absorbing(Regressors):
@@ -33,6 +37,18 @@ class Absorbing(Regressors):
     @property
     def has_constant(self) -> bool:
         return self.constant and not self.absorb
+
+    @property
+    def drops_singletons(self) -> bool:
+        return self.singletons == "drop"
+
+    @property
+    def counts_pairwise(self) -> bool:
+        return self.absorbed_count == "pairwise"
+
+    def conventions(self) -> dict[str, tuple[Any, ...]]:
+        choices = {"singletons": ("keep", "drop"), "absorbed_count": ("rank", "pairwise")}
+        return choices if self.absorb else {}
 
 
 class SingleEquation(Absorbing):

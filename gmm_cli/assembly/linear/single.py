@@ -1,52 +1,102 @@
 """The single linear equation of `ols` and `iv`."""
 
 from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
 
+import numpy as np
+
+from gmm_cli.assembly.effects.reading import read_effects
 from gmm_cli.assembly.linear.equation import EquationTerms
-from gmm_cli.assembly.linear.rows import Rows, Treatment
-from gmm_cli.assembly.linear.section import IvSpec, OlsSpec
+from gmm_cli.assembly.linear.rows import Prepared, Treatment
+from gmm_cli.assembly.linear.section import SingleEquation
 from gmm_cli.assembly.problem import Inputs, Problem, row_problem
+from gmm_cli.core.arrays import Array, Columns
 from gmm_cli.core.errors import SpecError
+from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.instrument_sets import InstrumentLayout
 from gmm_cli.models.linear import LinearEquation, LinearEquations
-from gmm_cli.models.model import Moment, MomentModel, Parameter
+from gmm_cli.models.model import IvLayout, Moment, MomentModel, Parameter
+from gmm_cli.models.predictor import Absorbed, Index, Predictor
+
+if TYPE_CHECKING:
+    from gmm_cli.assembly.linear.gls import VarianceModel
 
 
-def single_equation(spec: IvSpec | OlsSpec, terms: EquationTerms, inputs: Inputs) -> Problem:
+def single_equation(
+    spec: SingleEquation,
+    terms: EquationTerms,
+    inputs: Inputs,
+    variance: "VarianceModel | None" = None,
+) -> Problem:
     if spec.always_observed:
         from gmm_cli.assembly.linear.incomplete_rows import incomplete_rows_problem
 
         return incomplete_rows_problem(spec, terms, inputs)
     scope = inputs.data.scope
-    treatment = Treatment.read(scope, spec)
+    treatment = Treatment(spec, read_effects(scope, spec.absorb), variance)
     scope.raise_faults()
     scope.faults += terms.role_faults()
-    sample = inputs.data.select([*terms.required, *treatment.required])
-    terms = terms.expanded(sample)
-    held = [term.name for term in terms.regressors if term.name in spec.fixed]
+    sample = treatment.pruned(inputs.data.select([*terms.required, *treatment.required]))
+    terms = terms.expanded(sample, treatment.effects)
+    held = [term for term in terms.regressors if term.name in spec.fixed]
     if faults := terms.order_faults(len(held)):
         raise SpecError.of(faults)
-    rows = treatment.apply(sample, terms, spec.fixed, inputs.notes)
-    problem = row_problem(_model(rows, len(held), inputs), sample, ["residual"])
-    problem = replace(problem, dependent=terms.dependent.name, held=held)
-    return problem if rows.gls is None else rows.gls.described(problem)
+    prepared = treatment.apply(sample, terms, inputs)
+    terms, (model, layout) = prepared.terms, _model(prepared, len(held), inputs)
+    absorbed = None
+    if treatment.effects:
+        defining = [term for effect in treatment.effects for term in effect.terms]
+        absorbed = Absorbed(defining, partial(_effects, prepared, layout))
+    predictor = Predictor(
+        scope,
+        sample,
+        terms.dependent,
+        Index({term.name: term for term in (*terms.regressors, *held)}),
+        partial(_outcomes, layout.dependent, variance is not None),
+        absorbed,
+        has_likelihood=not (terms.endogenous or terms.excluded or variance or held),
+    )
+    problem = replace(
+        row_problem(model, sample, ["residual"]),
+        dependent=terms.dependent.name,
+        held=[term.name for term in held],
+        predictor=predictor,
+        roles=[terms.roles(sample, treatment.effects)],
+    )
+    return problem if prepared.gls is None else prepared.gls.described(problem)
 
 
-def _model(rows: Rows, held: int, inputs: Inputs) -> MomentModel:
-    terms, design = rows.terms, rows.design
-    screened = terms.screened(rows.chunks, design, rows.counts.units, inputs.notes, held=held)
+def _model(prepared: Prepared, held: int, inputs: Inputs) -> tuple[MomentModel, IvLayout]:
+    terms, design, chunks = prepared.terms, prepared.design, prepared.chunks
+    screened = terms.screened(chunks, design, prepared.counts.units, inputs.notes, held=held)
     iv = terms.layout(design, screened, inputs.fixed)
     regressors = {**iv.exogenous, **iv.endogenous}
     equation = LinearEquation(iv.dependent, list(regressors.values()), range(len(regressors)))
     layout = InstrumentLayout([screened.instruments])
-    return MomentModel(
+    model = MomentModel(
         LinearEquations([equation], layout),
-        rows.chunks,
+        chunks,
         [Parameter(name) for name in regressors],
         [Moment(term.name, term.name) for term in screened.kept],
-        rows.counts,
+        prepared.counts,
         layout.basis,
         is_linear=True,
         iv=iv,
         singular_fix="Use fewer instruments",
     )
+    return model, iv
+
+
+def _outcomes(dependent: int, is_whitened: bool, units: Contributions) -> tuple[Array, Array]:
+    rows = units.chunk.stored
+    scale = np.sqrt(rows[len(rows) - 1]) if is_whitened else 1.0
+    return rows[dependent] / scale, (rows[dependent] - units.residuals[0]) / scale
+
+
+def _effects(prepared: Prepared, layout: IvLayout, theta: Array) -> Columns:
+    """The absorbed effects of y − Xθ."""
+    assert prepared.effects_of is not None
+    shares = np.zeros(len(prepared.design.terms))
+    shares[[layout.dependent, *layout.exogenous.values(), *layout.endogenous.values()]] = 1, *-theta
+    return prepared.effects_of(shares)

@@ -1,7 +1,8 @@
 """The numbers of a run of units, small enough to stay in cache."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from gmm_cli.data.sample.labels import Labels
 
 _CHUNK_NUMBERS = 2**17
 _CHUNK_UNITS = (1024, 16_384)
+# Sparse rows take little room, but some estimators write a chunk out.
+_SPARSE_CHUNK_NUMBERS = 2**23
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,21 @@ class Chunk:
     def __len__(self) -> int:
         return self.stored.shape[1]
 
+    def holding(self, stored: Rows) -> Self:
+        """The same units, with other numbers."""
+        return replace(self, stored=stored)
+
+    def with_row(self, row: int, values: Array) -> Self:
+        """With other values in a row that is no dummy."""
+        stored = self.stored
+        if isinstance(stored, SparseRows):
+            numbers = stored.numbers.copy()
+            numbers[np.count_nonzero(~stored.is_dummy[:row])] = values
+            return self.holding(replace(stored, numbers=numbers))
+        data = stored.copy()
+        data[row] = values
+        return self.holding(data)
+
     def take(self, units: Ints | slice) -> "Chunk":
         stored = self.stored
         taken = stored.take(units) if isinstance(stored, SparseRows) else stored[:, units]
@@ -41,7 +59,11 @@ class Chunk:
         return Chunk(data, Labels.join([piece.labels for piece in pieces]))
 
 
-def chunk_slices(units: int, width: int) -> Iterator[slice]:
+AnyChunk = TypeVar("AnyChunk", bound=Chunk)
+
+
+def chunk_slices(units: int, width: int, is_sparse: bool = False) -> Iterator[slice]:
     """Borders that depend on the data's shape alone, so that sums do not depend on the machine."""
-    size = min(max(_CHUNK_NUMBERS // max(width, 1), _CHUNK_UNITS[0]), _CHUNK_UNITS[1])
+    numbers = _SPARSE_CHUNK_NUMBERS if is_sparse else _CHUNK_NUMBERS
+    size = min(max(numbers // max(width, 1), _CHUNK_UNITS[0]), _CHUNK_UNITS[1])
     return (slice(start, min(start + size, units)) for start in range(0, units, size))

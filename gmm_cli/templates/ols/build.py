@@ -16,4 +16,8 @@ def build(spec: OlsSpec, inputs: Inputs) -> Problem:
         scope.terms(spec.instruments, ("model", "instruments")),
         ("model",),
     )
-    return single_equation(spec, terms, inputs)
+    if not (spec.variance or spec.known_variance):
+        return single_equation(spec, terms, inputs)
+    from gmm_cli.assembly.linear.gls import VarianceModel
+
+    return single_equation(spec, terms, inputs, VarianceModel.read(scope, spec))

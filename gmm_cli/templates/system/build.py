@@ -5,10 +5,11 @@ from dataclasses import replace
 from functools import partial
 
 from gmm_cli.assembly.design import Design, check_size
+from gmm_cli.assembly.dummies import lean_chunks
 from gmm_cli.assembly.linear.equation import EquationTerms
 from gmm_cli.assembly.problem import Inputs, Problem, row_counts, row_problem
 from gmm_cli.core.errors import Fault, SpecError
-from gmm_cli.core.findings import Findings, estimate_row
+from gmm_cli.core.findings import Findings
 from gmm_cli.core.notes import Notes
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.models.instrument_sets import InstrumentLayout
@@ -17,7 +18,7 @@ from gmm_cli.models.model import IvLayout, Moment, MomentModel, Parameter
 from gmm_cli.templates.system.section import SystemSpec
 from gmm_cli.templates.system.ties import Ties
 
-Equations = Mapping[str, EquationTerms]
+Equations = dict[str, EquationTerms]
 
 
 def build(spec: SystemSpec, inputs: Inputs) -> Problem:
@@ -34,14 +35,21 @@ def build(spec: SystemSpec, inputs: Inputs) -> Problem:
     equations = {name: terms.expanded(sample) for name, terms in equations.items()}
     if spec.share_instruments:
         equations = _sharing_instruments(equations)
+    design = Design([term for terms in equations.values() for term in terms.columns], sample)
+    chunks = lean_chunks(sample, design.terms)
+    if spec.drops_collinear:
+        named = [*spec.fixed, *(name for group in spec.equal for name in group)]
+        for name, terms in equations.items():
+            spared = [other.removeprefix(f"{name}.") for other in named]
+            equations[name] = terms.without_collinear(
+                chunks, design, sample.n_obs, spared, inputs.notes, name
+            )
     names = {name: [f"{name}.{t.name}" for t in e.regressors] for name, e in equations.items()}
     ties = Ties.read(spec, [name for own in names.values() for name in own])
     restricted = {name: sum(map(ties.restricts, own)) for name, own in names.items()}
     if faults := [f for name, e in equations.items() for f in e.order_faults(restricted[name])]:
         raise SpecError.of(faults)
 
-    design = Design([term for terms in equations.values() for term in terms.columns])
-    chunks = sample.chunks(design.terms)
     screens = {
         name: terms.screened(chunks, design, sample.n_obs, inputs.notes, name, restricted[name])
         for name, terms in equations.items()
@@ -75,7 +83,10 @@ def build(spec: SystemSpec, inputs: Inputs) -> Problem:
     ties.describe(inputs.notes)
     problem = row_problem(model, sample, list(equations))
     title = _title(spec, equations, inputs)
-    return replace(problem, title=title, held=list(spec.fixed), diagnostics=diagnostics)
+    roles = [terms.roles(sample) for terms in equations.values()]
+    return replace(
+        problem, title=title, held=list(spec.fixed), diagnostics=diagnostics, roles=roles
+    )
 
 
 def _sharing_faults(equations: Equations) -> list[Fault]:
@@ -130,22 +141,17 @@ def _title(spec: SystemSpec, equations: Equations, inputs: Inputs) -> str:
             "Each equation has only its own instruments. For seemingly unrelated regressions, "
             "set model.share_instruments."
         )
-    is_textbook = inputs.covariance.type == "iid" and not inputs.weighting.diagonal
-    if is_common and is_textbook and inputs.weighting.scheme in ("two_step", "iterated"):
+    is_textbook = inputs.covariance.kind.is_homoskedastic and not inputs.weighting.diagonal
+    scheme = inputs.weighting.kind
+    if is_common and is_textbook and scheme.holds_weight and scheme.is_efficient:
         return "Seemingly unrelated regressions" if is_regression else "Three-stage least squares"
     return "System of equations"
 
 
 def _tied_estimates(aliases: Mapping[str, str], level: float, fit: Fit, notes: Notes) -> Findings:
     """A tied parameter can be looked up under each of its names."""
-    rows = dict(zip(fit.model.names, zip(fit.theta, fit.standard_errors, strict=True), strict=True))
-    return Findings(
-        derived={
-            alias: estimate_row(*rows[name], level, fit.t_df)
-            for alias, name in aliases.items()
-            if name in rows
-        }
-    )
+    rows = fit.rows(level) if aliases else {}
+    return Findings(derived={alias: rows[name] for alias, name in aliases.items() if name in rows})
 
 
 def _first_stages(layouts: Mapping[str, IvLayout], fit: Fit, notes: Notes) -> Findings:

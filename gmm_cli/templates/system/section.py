@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from gmm_cli.assembly.linear.section import IvEquation
-from gmm_cli.assembly.section import Conditional, ModelSection
+from gmm_cli.assembly.linear.section import IvEquation, Regressors
+from gmm_cli.assembly.section import Conditional
 from gmm_cli.core.sections import Terms, Text, as_list
 
 
@@ -15,7 +15,7 @@ def _as_groups(value: Any) -> Any:
     return [items] if items and all(isinstance(item, str) for item in items) else items
 
 
-class SystemSpec(Conditional, ModelSection):
+class SystemSpec(Conditional, Regressors):
     """Several linear equations, estimated together."""
 
     template: Literal["system"]

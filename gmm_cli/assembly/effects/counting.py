@@ -1,0 +1,135 @@
+"""The degrees of freedom that absorbed effects take."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from gmm_cli.assembly.effects.absorption import Absorption
+from gmm_cli.assembly.effects.placed import Placed
+from gmm_cli.core.arrays import Ints
+from gmm_cli.core.errors import listed
+from gmm_cli.core.notes import Notes
+from gmm_cli.models.model import Counts
+
+# Up to this many columns besides the largest effect's, the rank comes from eigenvalues.
+_EXACT_RANK_COLUMNS = 1000
+# A chain of that many levels has its least eigenvalue near 1e-6, and rounding gives 1e-13.
+_NO_EIGENVALUE = 1e-10
+
+
+def counted(absorption: Absorption, counts: Counts, is_pairwise: bool, notes: Notes) -> Counts:
+    """The counts with the free levels of the effects, which are reported."""
+    ranks, ways = _Ranks(absorption, is_pairwise), range(len(absorption.effects))
+    free, is_exact = ranks.of(ways)
+    nested = [way for way in ways if _is_nested(absorption, way)]
+    outside = ranks.of([way for way in ways if way not in nested])[0] if nested else free
+    names = [effect.name for effect in absorption.effects]
+    levels = [f"{n} ({s:,} levels)" for n, (s, _) in zip(names, absorption.shapes, strict=True)]
+    notes.remark(
+        f"Absorbed: {listed(levels)}, with {'' if is_exact else 'at most '}{free:,} free levels"
+        + (f"; nested in clusters: {listed([names[way] for way in nested])}." if nested else ".")
+    )
+    if singletons := _count_singletons(absorption):
+        notes.remark(
+            f"{singletons:,} row(s) are alone in their level of an effect. They stay in the "
+            "sample, and do not move the estimates."
+        )
+    return replace(counts, absorbed=free, absorbed_outside_clusters=max(outside, 1))
+
+
+class _Ranks:
+    def __init__(self, absorption: Absorption, is_pairwise: bool) -> None:
+        self._absorption, self._is_pairwise = absorption, is_pairwise
+        self._columns = [int(np.count_nonzero(b.any(axis=2))) for b in absorption.bases]
+        self._groups = cache(self._count_groups)
+
+    def of(self, ways: Sequence[int]) -> tuple[int, bool]:
+        """The number of free levels in these effects, and whether it is exact or a bound."""
+        absorption = self._absorption
+        has_slopes = any(absorption.effects[way].slopes for way in ways)
+        is_exact = len(ways) < (2 if has_slopes else 3)
+        if self._is_pairwise:
+            return self._pairwise([way for way in absorption.listed if way in ways]), is_exact
+        if is_exact or sum(np.prod(absorption.shapes[w]) for w in ways[1:]) > _EXACT_RANK_COLUMNS:
+            return self._pairwise(ways), is_exact
+        normal = absorption.normal(absorption.frames, ways, lambda frame: None)
+        matrix, scale = normal.reduced(), np.sqrt(normal.totals)
+        matrix = (matrix if normal.is_dense else matrix.toarray()) / scale / scale[:, None]
+        return self._columns[ways[0]] + int(
+            np.sum(np.linalg.eigvalsh(matrix) > _NO_EIGENVALUE)
+        ), True
+
+    def _pairwise(self, ways: Sequence[int]) -> int:
+        """Each effect loses a level per connected group that it forms with an earlier one.
+
+        That is the rank for two effects (Abowd, Creecy and Kramarz 2002), and a bound for more.
+        """
+        repeated = sum(
+            max(self._groups(*sorted((earlier, way))) for earlier in ways[:index])
+            for index, way in enumerate(ways)
+            if index
+        )
+        return sum(self._columns[way] for way in ways) - repeated
+
+    def _count_groups(self, first: int, second: int) -> int:
+        groups = connected_groups(self._absorption, first, second)
+        return int(np.count_nonzero(groups == np.arange(len(groups))))
+
+
+def connected_groups(absorption: Absorption, first: int, second: int) -> Ints:
+    """For each level of `first` and then of `second`, the least level that rows link it to."""
+    start = absorption.shapes[first][0]
+    levels = np.arange(start + absorption.shapes[second][0])
+
+    def within(frame: Placed) -> Ints:
+        return _roots(frame.ways[first].codes, frame.ways[second].codes + start, len(levels))
+
+    def across(left: Ints, right: Ints) -> Ints:
+        return _roots(np.tile(levels, 2), np.concatenate([left, right]), len(levels))
+
+    return absorption.frames.fold(within, across)
+
+
+def _roots(left: Ints, right: Ints, count: int) -> Ints:
+    """Hook each end of a link to the lesser, and shorten the paths (Shiloach and Vishkin 1982)."""
+    parent = np.arange(count)
+    while len(left):
+        np.minimum.at(parent, np.maximum(left, right), np.minimum(left, right))
+        while not np.array_equal(ancestors := parent[parent], parent):
+            parent = ancestors
+        left, right = parent[left], parent[right]
+        is_open = left != right
+        left, right = left[is_open], right[is_open]
+    return parent
+
+
+def _is_nested(absorption: Absorption, way: int) -> bool:
+    """Whether each level lies within one cluster, in any way of clustering."""
+    if not absorption.sample.clusters:
+        return False
+
+    def extremes(frame: Placed) -> Ints:
+        clusters, own = frame.labels.clusters, frame.ways[way]
+        assert clusters is not None
+        greatest = np.full((2 * len(clusters), own.size), np.iinfo(np.int64).min)
+        for row, codes in zip(greatest, [*clusters, *-clusters], strict=True):
+            np.maximum.at(row, own.codes, codes)
+        return greatest
+
+    found = absorption.frames.fold(extremes, lambda left, right: np.maximum(left, right))
+    highest, minus_lowest = np.split(found, 2)
+    return bool(np.any(np.all(highest == -minus_lowest, axis=1)))
+
+
+def _count_singletons(absorption: Absorption) -> int:
+    is_alone = [rows == 1 for rows in absorption.level_rows]
+    if not any(own.any() for own in is_alone):
+        return 0
+
+    def count(frame: Placed) -> int:
+        found = [own[way.codes] for own, way in zip(is_alone, frame.ways, strict=True)]
+        return int(np.any(found, axis=0).sum())
+
+    return absorption.frames.fold(count)

@@ -1,0 +1,132 @@
+"""Solving for the effects that are left once the largest is eliminated.
+
+Their matrix is singular, and how levels are linked decides what is quick: a factorisation for
+chains, bands and few levels, conjugate gradients (Hestenes and Stiefel 1952) for a well-mixed
+graph. Each method runs for as long as the next would take to set up, so none can waste much.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gmm_cli.assembly.effects.normal import Normal
+from gmm_cli.core.arrays import Array, Mask
+from gmm_cli.core.errors import EstimationError
+from gmm_cli.core.limits import memory_size
+from gmm_cli.core.on_use import OnUse
+
+DIGITS = 12
+"""What the effects could still explain of a column is at most 10⁻¹² of its length."""
+# A sum of m rows is off by up to m roundings. A ridge of that size makes the matrix definite.
+_RIDGE_PER_ROW, _RIDGE_ROWS = 4 * np.finfo(float).eps, 25
+# Each solve leaves a share of the error that the ridge causes; past this share it is rounding.
+_STALLED, _MOST_SOLVES = 0.9, 200
+# Conjugate gradients end in as many steps as there are unknowns, but for rounding.
+_STEPS_PER_UNKNOWN = 20
+# Fewer steps than these reach full precision only on a balanced panel, which is dense.
+_WORTH_TRYING = 40
+# Multiplications of a factorisation that take as long as one entry does in a step.
+_FACTORING_SPEED = 8
+_BYTES_PER_FACTOR_ENTRY = 100
+
+_ordered = OnUse("gmm_cli.assembly.effects.factors", "Ordered")
+_tree_inverse = OnUse("gmm_cli.assembly.effects.factors", "tree_inverse")
+
+Operator = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class _Method:
+    """`times` is the matrix with its ridge, and `inverse` approximates the inverse of that."""
+
+    times: Operator
+    inverse: Operator
+    steps: int
+
+
+class Solver:
+    """`rows` counts the rows of each unknown's level. `report` is told the digits reached."""
+
+    def __init__(self, normal: Normal, rows: Array, report: Callable[[int], None]) -> None:
+        self._ridge = _RIDGE_PER_ROW * (_RIDGE_ROWS + rows) * normal.totals
+        self._report, self._methods = report, _methods(normal, self._ridge)
+        self._method = next(self._methods)
+
+    def solve(self, sums: Array, squares: Array) -> Array:
+        """The effects for (unknowns, series) sums, of series with these sums of squares."""
+        scale = np.sqrt(np.where(squares > 0, squares, np.inf))
+        sums, effects, last = sums / scale, np.zeros(sums.shape), np.inf
+        for _ in range(_MOST_SOLVES):
+            left = sums - self._method.times(effects) + self._ridge[:, None] * effects
+            step, gap, has_ended = self._conjugate_gradients(left)
+            effects += step
+            if not has_ended:
+                self._method, last = next(self._methods), np.inf
+            elif not _STALLED * last > gap > 10.0 ** (-2 * DIGITS):
+                break
+            else:
+                last = gap
+        return effects * np.sqrt(squares)
+
+    def _conjugate_gradients(self, sums: Array) -> tuple[Array, float, bool]:
+        """The solution, the largest squared error at the start, and whether it was reached."""
+        method, goal = self._method, 10.0 ** (-2 * DIGITS)
+        solution, residual = np.zeros(sums.shape), sums
+        direction = method.inverse(residual)
+        gaps = _dots(residual, direction)
+        first = float(gaps.max())
+        for _ in range(method.steps):
+            is_open = gaps > goal
+            if not is_open.any():
+                return solution, first, True
+            self._report(int(-np.log10(gaps[is_open].max()) / 2))
+            image = method.times(direction)
+            length = _ratio(gaps, _dots(direction, image), is_open)
+            solution += length * direction
+            residual = residual - length * image
+            scaled = method.inverse(residual)
+            gaps, before = _dots(residual, scaled), gaps
+            direction = scaled + _ratio(gaps, before, is_open) * direction
+        return solution, first, False
+
+
+def _dots(left: Array, right: Array) -> Array:
+    return np.einsum("ij,ij->j", left, right)
+
+
+def _ratio(above: Array, below: Array, where: Mask) -> Array:
+    return np.divide(above, below, out=np.zeros(len(above)), where=where)
+
+
+def _methods(normal: Normal, ridge: Array) -> Iterator[_Method]:
+    """From the cheapest to set up to the surest."""
+    most_steps = _STEPS_PER_UNKNOWN * len(ridge)
+    if normal.is_dense:
+        matrix = normal.reduced() + np.diag(ridge)
+        scale = np.sqrt(normal.totals)[:, None]
+        root = np.linalg.inv(np.linalg.cholesky(matrix / scale / scale.T)) / scale.T
+        yield _Method(matrix.__matmul__, lambda sums: root.T @ (root @ sums), most_steps)
+    else:
+        steps = int(normal.cost_of_reducing / (2 * normal.links.nnz + normal.later.nnz))
+        if steps >= _WORTH_TRYING:
+            diagonal = (normal.reduced_diagonal() + ridge)[:, None]
+            yield _Method(partial(_times, normal, ridge), lambda sums: sums / diagonal, steps)
+        ordered = _ordered(normal.reduced(), ridge)
+        matrix = ordered.matrix
+        fits = _BYTES_PER_FACTOR_ENTRY * ordered.entries < memory_size()
+        steps = int(ordered.cost / _FACTORING_SPEED / matrix.nnz) if fits else most_steps
+        if steps >= 4 * _WORTH_TRYING:
+            yield _Method(matrix.__matmul__, _tree_inverse(matrix), min(steps, most_steps))
+        if fits:
+            yield _Method(matrix.__matmul__, ordered.inverse(), most_steps)
+    raise EstimationError(
+        "The fixed effects could not be separated to full precision.",
+        "Absorb fewer effects, or use weights that differ less.",
+        ("model", "absorb"),
+    )
+
+
+def _times(normal: Normal, ridge: Array, effects: Array) -> Array:
+    return normal.reduced_times(effects) + ridge[:, None] * effects
