@@ -12,7 +12,7 @@ from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.sparse import SparseRows
 from gmm_cli.covariance.base import Series, SumOfProducts, product
-from gmm_cli.covariance.types.cluster import clustered_by
+from gmm_cli.covariance.record import clustered_by
 from gmm_cli.data.sample.labels import Labels
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel

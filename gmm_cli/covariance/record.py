@@ -1,6 +1,6 @@
 """The record that declares a type of covariance."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -23,6 +23,11 @@ class Stated:
     """Gives a column its name in a table."""
     entity: str | None = None
     """The column of the entities, where they are the model's units."""
+
+
+def clustered_by(columns: Sequence[str]) -> str:
+    *first, last = columns
+    return f"clustered by {', '.join(first)} and {last}" if first else f"clustered by {last}"
 
 
 @dataclass(frozen=True)

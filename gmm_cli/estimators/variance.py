@@ -125,13 +125,6 @@ def freedom_of(model: MomentModel, estimate: Estimate) -> Freedom:
     return Freedom(factor * freedom.factors, [terms - spare] * k, terms)
 
 
-def regression_freedom(
-    model: MomentModel, covariance: MomentCovariance, k: int, small_sample: bool
-) -> Freedom:
-    """For k coefficients that least squares fits to the model's units."""
-    return _freedom(model, covariance, [k] * k, small_sample)
-
-
 def _freedom(
     model: MomentModel, covariance: MomentCovariance, sizes: Sequence[int], small_sample: bool
 ) -> Freedom:
@@ -142,10 +135,3 @@ def _freedom(
     found = {size: covariance.small_sample(model, size) for size in set(sizes)}
     dfs = [terms or found[size][1] for size in sizes]
     return Freedom(np.array([found[size][0] for size in sizes]), dfs, terms)
-
-
-def small_sample_terms(model: MomentModel, is_iid: bool) -> tuple[float, int]:
-    from gmm_cli.covariance.iid import Iid
-    from gmm_cli.covariance.robust import Robust
-
-    return (Iid() if is_iid else Robust()).small_sample(model, len(model.parameters))

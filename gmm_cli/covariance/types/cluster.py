@@ -1,14 +1,7 @@
 """`covariance: cluster`."""
 
-from collections.abc import Sequence
-
 from gmm_cli.core.on_use import OnUse
-from gmm_cli.covariance.record import CovarianceType, Stated
-
-
-def clustered_by(columns: Sequence[str]) -> str:
-    *first, last = columns
-    return f"clustered by {', '.join(first)} and {last}" if first else f"clustered by {last}"
+from gmm_cli.covariance.record import CovarianceType, Stated, clustered_by
 
 
 def _words(stated: Stated) -> str:

@@ -1,7 +1,5 @@
 """Which kind of resampling keeps the dependence that the covariance allows for."""
 
-from typing import Any
-
 from gmm_cli.core.errors import SpecError
 from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.inference.bootstrap.section import BootstrapSpec
@@ -57,7 +55,3 @@ def _check_blocks(options: BootstrapSpec, covariance: CovarianceSpec, model: Mom
             "Use shorter blocks.",
             ("bootstrap", "block_length"),
         )
-
-
-def bootstrap_type(spec: Any, model: MomentModel) -> str:
-    return resampling_type(spec.bootstrap, spec.covariance, model)

@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -33,12 +32,6 @@ from gmm_cli.models.model import MomentModel
 _FEWEST_DRAWS = 19
 # Two-point multipliers on fewer clusters than this give too few different samples.
 _WEBB_BELOW = 12
-
-
-def add_bootstrap(findings: Findings, spec: Any, fit: Fit, workers: Workers, notes: Notes) -> None:
-    from gmm_cli.inference.requests import _old
-
-    bootstrap(findings, _old(spec), spec.covariance, fit, workers, notes)
 
 
 def bootstrap(
