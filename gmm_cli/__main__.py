@@ -53,6 +53,7 @@ def main() -> NoReturn:
     # Nothing is left to unwind, and an exception in an exit handler would print its traceback.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_DFL)
+    gc.freeze()  # The last collection would search them all once more.
     sys.exit(code)
 
 

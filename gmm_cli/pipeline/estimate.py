@@ -19,7 +19,7 @@ from gmm_cli.inference.moments import moment_table
 from gmm_cli.pipeline.context import Context, Estimation
 from gmm_cli.pipeline.conventions import conventions, covariance_summary, method_title
 from gmm_cli.pipeline.exports import check_exportable, exported
-from gmm_cli.pipeline.prepare import Prepared, prepare
+from gmm_cli.pipeline.prepare import Prepared, judge_meaning, prepare
 from gmm_cli.pipeline.requests import requests_of
 from gmm_cli.spec.root import Spec
 from gmm_cli.version import __version__
@@ -57,6 +57,7 @@ def estimate(spec: Spec, context: Context) -> Estimation:
     with np.errstate(all="ignore"):
         prepared = ready(spec, context, notes)
         given, spec, problem = spec.with_defaults(), prepared.spec, prepared.problem
+        judge_meaning(prepared, notes)
         requests = requests_of(prepared)
         check_requests(requests, problem.model)
         check_exportable(prepared)
@@ -66,7 +67,7 @@ def estimate(spec: Spec, context: Context) -> Estimation:
         if spec.as_printed:
             from gmm_cli.inference.printed import add_printed
 
-            add_printed(spec.as_printed, fit, findings, spec.output.level)
+            add_printed(spec.as_printed, fit, findings, spec.output.level, problem.predictor)
         result = as_json(_result(replace(prepared, spec=given), fit, findings, notes))
         if spec.output.plots or "report" in spec.output.formats:
             result = _with_grids(result, fit)

@@ -17,6 +17,8 @@ from gmm_cli.estimators.fit import Method
 from gmm_cli.estimators.schemes import check_method
 from gmm_cli.estimators.section import WeightFile
 from gmm_cli.estimators.weights import Weight, named_weight
+from gmm_cli.meaning.checks import check_meaning
+from gmm_cli.meaning.model import Model
 from gmm_cli.pipeline.context import Context
 from gmm_cli.pipeline.engines import choose_engine
 from gmm_cli.spec.root import Spec
@@ -76,6 +78,12 @@ def prepare(
     return Prepared(
         spec, engine, problem, method_of(spec, problem, context.folder, notes), data, context
     )
+
+
+def judge_meaning(prepared: Prepared, notes: Notes) -> None:
+    """Once for the model that is reported, not for each candidate, side of a break or draw."""
+    comments = prepared.context.hash_comments
+    check_meaning(Model(prepared.data, prepared.problem, prepared.spec.covariance, comments), notes)
 
 
 def _with_table_as_data(spec: Spec, context: Context) -> Spec:

@@ -6,7 +6,7 @@ from gmm_cli.estimators.identification import check_start
 from gmm_cli.inference.answers import check_requests
 from gmm_cli.pipeline.context import Context
 from gmm_cli.pipeline.exports import check_exportable
-from gmm_cli.pipeline.prepare import prepare
+from gmm_cli.pipeline.prepare import judge_meaning, prepare
 from gmm_cli.pipeline.requests import requests_of
 from gmm_cli.spec.root import Spec
 
@@ -21,6 +21,7 @@ def describe(spec: Spec, context: Context) -> Description:
         prepared = with_sets(spec, list(spec.selection.sets), context, notes)
         notes.remark("These are the moments with every set of the selection.")
     model = prepared.problem.model
+    judge_meaning(prepared, notes)
     check_requests(requests_of(prepared), model)
     check_exportable(prepared)
     check_start(model)

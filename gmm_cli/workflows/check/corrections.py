@@ -67,9 +67,23 @@ CORRECTIONS = (
         ("covariance.bandwidth",),
     ),
     Correction(
-        "AR tests sum over entities, even under coarser clusters",
-        lambda spec: spec["model"]["template"] == "arellano_bond" and _is_clustered(spec),
+        "AR tests sum over entities under coarser clusters, and are classical under `iid`",
+        lambda spec: (
+            spec["model"]["template"] == "arellano_bond" and spec["covariance"]["type"] != "robust"
+        ),
         ("tests.ar",),
+    ),
+    Correction(
+        "`match: xtabond2` follows its H for orthogonal deviations, its small-sample factors and "
+        "its rows for one-sided instruments",
+        lambda spec: spec["match"] == "xtabond2",
+        ("",),
+    ),
+    Correction(
+        "`match: stata` and `ivreg2` give robust errors under sampling weights, and ivreg2's own "
+        "J after LIML and Kleibergen-Paap F under HAC",
+        lambda spec: spec["match"] in ("stata", "ivreg2"),
+        ("",),
     ),
     Correction(
         "Dates compare as times, single-precision numbers at their own precision, and long "
@@ -80,10 +94,11 @@ CORRECTIONS = (
 )
 
 
-def corrections_behind(stored: Tree, found: Sequence[Difference]) -> Iterator[str]:
+def corrections_behind(stored: Tree, now: Tree, found: Sequence[Difference]) -> Iterator[str]:
     """The corrections since the stored result's release that can account for a difference."""
     release = stored.get("provenance", {}).get("versions", {}).get("gmm")
+    spec = {**stored.get("spec", {}), "match": now.get("match", {}).get("tool")}
     for correction in CORRECTIONS if "spec" in stored else ():
         is_touched = any(difference.key.startswith(correction.moves) for difference in found)
-        if release in correction.wrong_in and is_touched and correction.concerns(stored["spec"]):
+        if release in correction.wrong_in and is_touched and correction.concerns(spec):
             yield f"Corrected since {release}: {correction.words}."

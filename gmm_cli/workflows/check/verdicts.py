@@ -59,8 +59,10 @@ def verdict_on(
         found, files = differences(stored, now, rtol), list(_file_changes(stored, now, same_text))
         changes = [*files, *_changes(stored, now)]
         # With other data or another spec, a correction would be the wrong thing to blame.
-        if not any(line.startswith(("Data", "Spec")) and ": changed" in line for line in changes):
-            changes += corrections_behind(stored, found)
+        # A preset's keys are ours, not the user's.
+        theirs = ("Data",) if "match" in now else ("Data", "Spec")
+        if not any(line.startswith(theirs) and ": changed" in line for line in changes):
+            changes += corrections_behind(stored, now, found)
         return Verdict(spec, now["name"], tuple(map(str, found)), tuple(changes))
     except (AttributeError, IndexError, TypeError, KeyError) as error:
         raise DataError(

@@ -15,19 +15,26 @@ from gmm_cli.spec.root import Spec
 Alternatives = Mapping[str, list[Any]]
 """Dotted key → its values other than the spec's own."""
 
-PRESET = "match"
-WITH_A_PRESET = ("weighting.scheme", "covariance.type", "covariance.small_sample")
-"""What a user of another tool chooses. Its preset settles the rest."""
+_CHOSEN_IN_OTHER_TOOLS = ("weighting.scheme", "covariance.type", "covariance.small_sample")
 _ERRORS_ONLY = ("covariance.form", "covariance.small_sample")
 
 
 def alternatives(spec: Spec) -> Alternatives:
-    found = {
+    return {
         key: others
         for key, own, values in _conventions(spec)
         if (others := [value for value in values if value != own])
     }
-    return {**found, PRESET: list(PRESETS)}
+
+
+def presets(spec: Spec) -> tuple[list[Mapping[str, Any]], Alternatives]:
+    """Each `match`, and what a user of that tool still chooses.
+
+    The spec's own values are among those, since a preset has defaults of its own.
+    """
+    chosen = {k: values for k, _, values in _conventions(spec) if k in _CHOSEN_IN_OTHER_TOOLS}
+    chosen["weighting.scheme"] = alternatives(spec)["weighting.scheme"]
+    return [{"match": name} for name in PRESETS], chosen
 
 
 def moves_estimates(key: str, changes: Mapping[str, Any], spec: Spec) -> bool:

@@ -37,12 +37,10 @@ def explain(
         names = ready(model.spec, context, Notes()).problem.model.names
     quoted = [number.among(names) for number in quoted]
     search = _Search(_Trier(model, quoted, context), workers)
-    others = dict(conventions.alternatives(model.spec))
-    presets = [{conventions.PRESET: name} for name in others.pop(conventions.PRESET)]
+    others = conventions.alternatives(model.spec)
     matches, depth = search.fewest([{}], others)
     if matches != [{}]:
-        chosen = {key: others[key] for key in conventions.WITH_A_PRESET if key in others}
-        matches += search.fewest(presets, chosen)[0]
+        matches += search.fewest(*conventions.presets(model.spec))[0]
     if not matches:
         search.refine_nearest(others)
     return as_json(
