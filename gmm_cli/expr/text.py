@@ -41,7 +41,8 @@ def compared(nodes: Iterable[Node]) -> Iterator[tuple[Node, Node, Node]]:
 
 def unquoted_date(node: Node) -> str | None:
     """The date that arithmetic such as 1980-01-01, 1980-07 or 1/31/1980 looks like."""
-    numbers, op = [], node.op
+    numbers: list[float] = []
+    op = node.op
     while op in ("-", "/") and node.op == op and node.args[1].op == "number":
         numbers.insert(0, node.args[1].value)
         node = node.args[0]

@@ -104,12 +104,13 @@ class Expansion:
         return found[0]
 
     def _margins(self, term: Term) -> Iterator[_Margin]:
+        """Of terms with fewer factors, or as many and listed before, which so keep their cells."""
         factors, numbers = _split(term)
         is_earlier = True
         for other in self.terms:
             is_earlier &= other.identity != term.identity
             theirs, their_numbers = _split(other)
-            if their_numbers == numbers and (is_earlier or set(theirs) < set(factors)):
+            if their_numbers == numbers and len(theirs) < len(factors) + is_earlier:
                 shared = [j for j, factor in enumerate(factors) if factor in theirs]
                 yield _Margin(shared, lacks_base=other.is_factor and not other.parts)
         for effect in self.absorbed:
