@@ -1,0 +1,130 @@
+"""`covariance: driscoll_kraay`: a panel whose entities share shocks that last."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array, Ints
+from gmm_cli.core.errors import EstimationError
+from gmm_cli.core.notes import Notes
+from gmm_cli.covariance.base import MomentCovariance, Series, product
+from gmm_cli.covariance.cluster import check_cluster_count, sums_by, way_codes
+from gmm_cli.covariance.hac import Hac, configured
+from gmm_cli.covariance.pairs import PairSums, Spacing
+from gmm_cli.covariance.record import CovarianceType, Stated
+from gmm_cli.covariance.types.hac import KERNEL_DEFAULTS, KERNEL_KEYS, check_kernel, kernel_words
+from gmm_cli.data.sample.chunk import Chunk
+from gmm_cli.data.sample.labels import Labels
+from gmm_cli.models.model import MomentModel
+
+if TYPE_CHECKING:
+    from gmm_cli.covariance.section import CovarianceSpec
+
+_FEW_PERIODS = 20
+
+
+def _distinct(model: MomentModel, of_clusters: bool = False) -> Ints:
+    """The sample's periods, or its clusters."""
+    return model.chunks.fold(
+        lambda c: np.unique(way_codes(c.labels)[0] if of_clusters else c.labels.time), np.union1d
+    )
+
+
+@dataclass(frozen=True)
+class DriscollKraay(Hac):
+    """HAC on each period's sum of the moments, still over n (Driscoll and Kraay 1998).
+
+    With a `cluster`: that, plus the clustered S, less HAC within clusters (Thompson 2011).
+    """
+
+    cluster: str | None = None
+
+    @property
+    def loses_levels(self) -> bool:
+        return False
+
+    @property
+    def smooths_rows(self) -> bool:
+        return False
+
+    def cluster_count(self, model: MomentModel) -> int:
+        periods = self.length(model)
+        return min(periods, len(_distinct(model, of_clusters=True))) if self.cluster else periods
+
+    def describe(self, model: MomentModel) -> str:
+        sums = f"{super().describe(model)}, on the sums of {self.length(model):,} periods"
+        return f"Thompson's: clustered by {self.cluster}, and {sums}" if self.cluster else sums
+
+    def length(self, model: MomentModel) -> int:
+        return len(_distinct(model))
+
+    def spacing(self, model: MomentModel) -> Spacing:
+        periods = _distinct(model)
+        return Spacing(int(np.ptp(periods)), float(np.diff(periods).min()), 1)
+
+    def whole(self, model: MomentModel, theta: Array, series: Series) -> Chunk:
+        periods = _distinct(model)
+        ((_, sums),) = sums_by(model, theta, series, lambda labels: [labels.time - periods[0]])
+        return Chunk(sums, Labels(periods, periods))
+
+    def over_pairs(
+        self, model: MomentModel, theta: Array, series: Series, reach: int, sums: PairSums
+    ) -> Array:
+        return sums(self.whole(model, theta, series))
+
+    def total(self, model: MomentModel, theta: Array, series: Series, split: int | None) -> Array:
+        common = self.smooth(self.whole(model, theta, series), split)
+        if not self.cluster:
+            return common
+        periods = _distinct(model)
+
+        def codes(labels: Labels) -> list[Ints]:
+            clusters = way_codes(labels)[0]
+            return [clusters, clusters * len(periods) + np.searchsorted(periods, labels.time)]
+
+        (_, clustered), (cells, sums) = sums_by(model, theta, series, codes)
+        labels = Labels(cells, periods[cells % len(periods)], cells // len(periods))
+        return common + product(clustered, split) - self.smooth(Chunk(sums, labels), split)
+
+
+def _build(spec: "CovarianceSpec", model: MomentModel, notes: Notes) -> MomentCovariance:
+    if (periods := len(_distinct(model))) < 2:
+        cause = "The sample lies in one period, so its variance cannot be estimated from periods."
+        raise EstimationError(cause, "Use 'robust' or 'cluster'.", ("covariance", "type"))
+    if periods < _FEW_PERIODS:
+        notes.warn(
+            "few_clusters",
+            f"With {periods} periods, errors built on each period's sum tend to be too small. "
+            "Consider covariance.small_sample, or time effects with clusters by entity.",
+        )
+    if spec.cluster:
+        check_cluster_count(len(_distinct(model, of_clusters=True)), notes)
+    return configured(DriscollKraay(cluster=next(iter(spec.cluster), None)), spec)
+
+
+def _check(spec: "CovarianceSpec") -> None:
+    check_kernel(spec)
+    if len(spec.cluster) > 1:
+        raise ValueError("Periods are the second way of 'driscoll_kraay'. Keep one cluster column.")
+    if spec.cluster and spec.prewhiten:
+        raise ValueError("'prewhiten' filters one series, and clusters make many. Keep one.")
+
+
+def _words(stated: Stated) -> str:
+    if cluster := stated.keys.get("cluster"):
+        return f"are Thompson's (by {stated.label(cluster[0])} and period, {kernel_words(stated)})"
+    return f"are Driscoll and Kraay's ({kernel_words(stated)})"
+
+
+COVARIANCE = CovarianceType(
+    "driscoll_kraay",
+    _build,
+    _words,
+    keys=(*KERNEL_KEYS, "cluster"),
+    defaults=KERNEL_DEFAULTS,
+    check=_check,
+    dependence=("time", "clusters"),
+    resampling=("block",),
+    groups_periods=True,
+)
