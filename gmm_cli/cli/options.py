@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from gmm_cli.core.progress import Progress
 from gmm_cli.workflows.settings import Settings
 
 
@@ -81,7 +82,11 @@ def with_settings(command: Callable[..., int]) -> Callable[..., int]:
     @functools.wraps(command)
     def run(**values: Any) -> int:
         settings = _settings(**{name: values.pop(name) for name in shared})
-        return command(settings=settings, **values)
+        Progress.by_default = not settings.quiet
+        try:
+            return command(settings=settings, **values)
+        finally:
+            Progress.by_default = False
 
     vars(run)["__signature__"] = inspect.Signature(parameters)
     run.__annotations__ = {p.name: p.annotation for p in parameters}

@@ -8,18 +8,22 @@ from typing import ClassVar
 
 QUIET_START_S = 0.5
 REDRAW_S = 0.1
-LOG_LINE_S = 10.0
+FIRST_LOG_LINE_S, LOG_LINE_S = 2.0, 10.0
 BAR_WIDTH = 24
 
 
 class Progress:
     """A bar on a terminal, and an occasional line in a log. Short work shows nothing."""
 
+    by_default: ClassVar[bool] = False
+    """For work that is not told whether to show. Only a command that is not quiet sets it."""
     _drawn: ClassVar[int] = 0
-    _logged: ClassVar[float] = time.monotonic()
+    _logged: ClassVar[float] = time.monotonic() + FIRST_LOG_LINE_S - LOG_LINE_S
     """Shared, so that many short pieces of long work show too."""
 
-    def __init__(self, label: str, total: int, shown: bool = True) -> None:
+    def __init__(self, label: str, total: int | None, shown: bool | None = None) -> None:
+        """Work of unknown length has no `total`."""
+        shown = self.by_default if shown is None else shown
         self._label, self._total, self._shown = label, total, shown
         self._done = 0
         self._live = shown and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
@@ -32,11 +36,17 @@ class Progress:
     def advance(self, steps: int = 1) -> None:
         self._done += steps
         now = time.monotonic()
-        if not self._shown or now < self._due or self._done >= self._total:
+        if (
+            not self._shown
+            or now < self._due
+            or (self._total is not None and self._done >= self._total)
+        ):
             return
         self._due = now + (REDRAW_S if self._live else LOG_LINE_S)
         count = f"{self._done}/{self._total}"
-        if self._done:
+        if self._total is None:
+            count = f"{self._done} so far, {now - self._started:.0f} s"
+        elif self._done:
             left = (now - self._started) * (self._total - self._done) / self._done
             count += f", about {left:.0f} s left"
         if self._live:
@@ -48,8 +58,10 @@ class Progress:
     def _draw(self, count: str) -> None:
         from shutil import get_terminal_size
 
-        filled = BAR_WIDTH * self._done // self._total
-        line = f"{self._label} [{'#' * filled:-<{BAR_WIDTH}}] {count}"
+        line = f"{self._label}: {count}"
+        if self._total:
+            filled = BAR_WIDTH * self._done // self._total
+            line = f"{self._label} [{'#' * filled:-<{BAR_WIDTH}}] {count}"
         room = get_terminal_size().columns - 1
         line = line if len(line) <= room else count[:room]
         _write(f"\r{line:<{Progress._drawn}}")

@@ -142,7 +142,8 @@ def _initial_weight(spec: Spec, problem: Problem, folder: Path) -> Weight | None
     if isinstance(initial, WeightFile):
         from gmm_cli.pipeline.weight_file import read_weight_root
 
-        return named_weight(model, read_weight_root(folder / initial.file, len(model.moments)))
+        names = [moment.name for moment in model.moments]
+        return named_weight(model, read_weight_root(folder / initial.file, names))
     if initial == "identity":
         return named_weight(model, np.eye(len(model.moments)))
     if initial == "instruments":

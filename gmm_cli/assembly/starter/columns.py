@@ -38,6 +38,7 @@ class Columns:
     """Set only if it identifies the rows, alone or with `entity`."""
     changing: Sequence[str]
     """The numeric columns that change within an entity."""
+    source: Source
 
     def unused(self, name: str) -> str:
         """A name for a parameter or a new column that no column has."""
@@ -114,7 +115,7 @@ def survey(source: Source) -> Columns:
     if entity:
         codes = source.read([entity], [entity], Notes()).categories(entity).codes
         changing = [name for name in measures if _changes_within(table.numbers(name), codes)]
-    return Columns(source.label, source.names, measures, entity, time, changing)
+    return Columns(source.label, source.names, measures, entity, time, changing, source)
 
 
 def _changes_within(values: Array, entities: Ints) -> bool:

@@ -1,6 +1,7 @@
 """Small simulated data sets for starter specs. The seed is fixed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +10,12 @@ from gmm_cli.core.arrays import Array
 N_ROWS = 300
 
 
-def example_csv(simulate: Callable[[np.random.Generator], dict[str, Array]]) -> str:
+def example_csv(simulate: Callable[[np.random.Generator], Mapping[str, Iterable[Any]]]) -> str:
     columns = simulate(np.random.default_rng(1982))
-    rows = (",".join(f"{x:.6g}" for x in row) for row in zip(*columns.values(), strict=True))
+    rows = (
+        ",".join(x if isinstance(x, str) else f"{x:.6g}" for x in row)
+        for row in zip(*columns.values(), strict=True)
+    )
     return "\n".join([",".join(columns), *rows]) + "\n"
 
 
