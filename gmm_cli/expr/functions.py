@@ -10,13 +10,15 @@ from functools import reduce
 import numpy as np
 
 from gmm_cli.core.errors import SpecError
-from gmm_cli.expr import groups, values
+from gmm_cli.core.on_use import OnUse
+from gmm_cli.expr import values
 from gmm_cli.expr.algebra import choose, minus, negate, over, plus, power, times, times_log
 from gmm_cli.expr.record import Function, Reads, Slope, Takes
 from gmm_cli.expr.tree import ONE, ZERO, Node, call, lag, number
 from gmm_cli.expr.values import Value, special
 
 NUMBER, ANY, PERIODS = Takes.NUMBER, Takes.ANY, Takes.PERIODS
+_GROUPS = "gmm_cli.expr.groups"
 CONSTANTS = {"pi": math.pi, "missing": math.nan}
 """Names that give way to a column, a parameter or a `let`."""
 
@@ -194,14 +196,15 @@ _RECORDS = (
     _calendar("quarter", "Its quarter, 1 to 4"),
     _calendar("month", "Its month, 1 to 12"),
 
-    _grouped("group_mean", "The group's mean", groups.mean),
-    _grouped("group_sum", "Its sum", groups.total),
-    _grouped("group_sd", "Its standard deviation, dividing by n − 1", groups.standard_deviation),
+    _grouped("group_mean", "The group's mean", OnUse(_GROUPS, "mean")),
+    _grouped("group_sum", "Its sum", OnUse(_GROUPS, "total")),
+    _grouped("group_sd", "Its standard deviation, dividing by n − 1",
+             OnUse(_GROUPS, "standard_deviation")),
     _grouped("group_min", "Its least value", lambda totals: totals.least),
     _grouped("group_max", "Its largest value", lambda totals: totals.most),
     _grouped("group_count", "Its number of values", lambda totals: totals.count, of=ANY),
     Function("quantile", "quantile(x, p, g, ...)", "Its p-quantile, as Stata's",
-             (NUMBER, Takes.SHARE), groups.Groups.quantile, None, Takes.GROUP,
+             (NUMBER, Takes.SHARE), lambda groups, p: groups.quantile(p), None, Takes.GROUP,
              reads=Reads.GROUP_ROWS),
     Function("winsor", "winsor(x, p, g, ...)", "x held between its p- and (1 − p)-quantiles",
              (NUMBER, Takes.SHARE), None, None, Takes.GROUP, stands_for=_winsor,

@@ -6,7 +6,6 @@ from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
 from itertools import combinations, product
 from math import prod
-from typing import NamedTuple
 
 from gmm_cli.core.errors import Key, SpecError, suggest
 from gmm_cli.core.limits import MAX_MOMENTS
@@ -18,11 +17,8 @@ _PLAIN = r"`[^`]+`|[^`()]+?"
 _RANGE = re.compile(rf"({_PLAIN})\s*\.\.\s*({_PLAIN})")
 _WILDCARD = re.compile(r"(`[^`]+`|[^`*()]*[^`*()\s])\*")
 
-
-class Listed(NamedTuple):
-    term: Term
-    is_implied: bool
-    """By ##, so that the list may name it again."""
+Listed = tuple[Term, bool]
+"""A term, and whether a ## implies it, so that the list may name it again."""
 
 
 def columns_in(source: str, names: Sequence[str], key: Key = ()) -> list[str] | None:
@@ -63,7 +59,7 @@ def products(source: str, read: Callable[[str], list[Term]], key: Key) -> list[L
     if prod(1 + prod(map(len, side)) for side in crossed) - 1 > MAX_MOMENTS:
         raise SpecError(f"'{source}' has over {MAX_MOMENTS} terms.", "Shorten it.", key)
     return [
-        Listed(_product(parts, key), len(crossed) > 1)
+        (_product(parts, key), len(crossed) > 1)
         for order in range(1, len(crossed) + 1)
         for sides in combinations(crossed, order)
         for parts in product(*(piece for side in sides for piece in side))

@@ -2,7 +2,6 @@
 
 import math
 import re
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
@@ -53,8 +52,7 @@ def _tokens(source: str) -> list[_Token]:
     return [_Token(kind, m[kind], m.start()) for m in matches if (kind := m.lastgroup)]
 
 
-@dataclass(frozen=True)
-class Parsed:
+class Parsed(NamedTuple):
     """`label` is the text without spaces; `arguments` are those of the call that closed last."""
 
     node: Node

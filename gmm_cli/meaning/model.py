@@ -1,7 +1,7 @@
 """What a check of meaning may look at."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from gmm_cli.assembly.problem import Problem
 from gmm_cli.assembly.roles import Roles
@@ -10,12 +10,11 @@ from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.data.sample.dataset import Dataset
 
 
-@dataclass(frozen=True)
-class Model:
+class Model(NamedTuple):
     data: Dataset
     problem: Problem
     covariance: CovarianceSpec
-    hash_comments: Mapping[Key, str] = field(default_factory=dict)
+    hash_comments: Mapping[Key, str]
     """The word after a spaced ##, by the place of the term before it."""
 
     @property

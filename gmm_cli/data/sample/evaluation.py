@@ -2,19 +2,15 @@
 
 from collections.abc import Sequence
 
-from gmm_cli.core.errors import SpecError
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
 from gmm_cli.data.engine import Wanted
 from gmm_cli.data.sample.frame import Frame
-from gmm_cli.data.sample.grouping import GroupTotals, grouped_by, partial_totals
 from gmm_cli.data.sample.kinds import check_kinds
-from gmm_cli.expr.functions import FUNCTIONS
-from gmm_cli.expr.record import Reads
 from gmm_cli.expr.terms import Term
 from gmm_cli.expr.text import label_columns
 from gmm_cli.expr.tracing import reach
-from gmm_cli.expr.tree import Node, name, names_in, show, walk
+from gmm_cli.expr.tree import names_in
 
 
 def pieces(terms: Sequence[Term]) -> list[Term]:
@@ -41,20 +37,6 @@ def settled(
     check_kinds(frames, terms, notes)
     if frames.in_memory:
         return frames
-    pooled: dict[Node, GroupTotals] = {}
-    for node in walk(term.node for term in terms):
-        record = FUNCTIONS.get(node.op)
-        if not record or not record.is_grouped or (entity and name(entity) in grouped_by(node)):
-            continue
-        if record.reads is Reads.GROUP_ROWS:
-            raise SpecError(
-                f"{show(node)} sorts rows that lie in different partitions.",
-                "Set data.engine to memory, or group by data.entity too.",
-                next(term.key for term in terms if node in walk([term.node])),
-            )
-        pooled = pooled | {node: _totals(frames, node, pooled)}
-    return frames.flat_map(lambda frame: [frame.knowing(pooled)]) if pooled else frames
+    from gmm_cli.data.sample.grouping import pooling
 
-
-def _totals(frames: Parts[Frame], node: Node, known: dict[Node, GroupTotals]) -> GroupTotals:
-    return frames.fold(lambda frame: partial_totals(frame.knowing(known), node))
+    return pooling(frames, terms, entity)

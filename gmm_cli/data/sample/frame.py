@@ -1,7 +1,7 @@
 """Rows in order of entity and time, and the value of an expression on them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +10,14 @@ from gmm_cli.core.arrays import Array, Ints, Mask
 from gmm_cli.data.sample import exact
 from gmm_cli.data.sample.cells import crossed
 from gmm_cli.data.sample.comparing import comparison
-from gmm_cli.data.sample.grouping import GroupTotals, group_values
 from gmm_cli.data.table import Categories, Table
 from gmm_cli.expr.functions import FUNCTIONS, ROW_WISE
 from gmm_cli.expr.record import Reads
 from gmm_cli.expr.text import is_text, sources
 from gmm_cli.expr.tree import Node, walk
+
+if TYPE_CHECKING:
+    from gmm_cli.data.sample.grouping import GroupTotals
 
 
 class Frame:
@@ -43,7 +45,7 @@ class Frame:
         self._has_code: dict[Node, bool] = {}
         self._pooled: Mapping[Node, GroupTotals] = {}
 
-    def knowing(self, pooled: Mapping[Node, GroupTotals]) -> "Frame":
+    def knowing(self, pooled: "Mapping[Node, GroupTotals]") -> "Frame":
         """These rows, with the totals of the group functions that reach other partitions."""
         frame = Frame(self.table, self.time, self.entity, self.order, self.own, self.origins)
         frame._pooled = pooled
@@ -139,6 +141,8 @@ class Frame:
         if record.compares:
             return comparison(self, node)
         if record.is_grouped:
+            from gmm_cli.data.sample.grouping import group_values
+
             return group_values(self, node, self._pooled.get(node))
         if record.reads is Reads.CALENDAR:
             return self.carried(node.args[0], lambda column: self._of_times(column, record.value))

@@ -15,8 +15,6 @@ from gmm_cli.core.parts import Parts
 from gmm_cli.core.result import JoinSummary, Loss, SampleSummary
 from gmm_cli.data.sample.cells import positions
 from gmm_cli.data.sample.chunk import Chunk, chunk_slices
-from gmm_cli.data.sample.factors import Expansion
-from gmm_cli.data.sample.grouping import GroupTotals
 from gmm_cli.data.sample.labelling import Labeller, Labelling
 from gmm_cli.data.sample.labels import Labels
 from gmm_cli.data.sample.screen import ScreenedRows
@@ -74,6 +72,10 @@ class Sample:
         A factor loses its base. A product loses the cells that are redundant, given the other
         `terms`, those listed `beside` them, and the factors of each `absorbed` effect.
         """
+        if not any(term.is_factor for term in terms):
+            return list(terms)
+        from gmm_cli.data.sample.factors import Expansion
+
         expansion = Expansion(self, [*beside, *terms], absorbed)
         return [column for term in terms for column in expansion.columns(term)]
 
@@ -81,6 +83,8 @@ class Sample:
         """Whether a number, or a factor's level, is the same in all rows of each of these cells."""
         if any(factor.node is term.node for factor in factors):
             return True
+        from gmm_cli.data.sample.grouping import GroupTotals
+
         by = cells([factor.node for factor in factors])
         levels = self.levels(term) if term.is_factor else None
 

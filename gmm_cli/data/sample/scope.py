@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 from gmm_cli.core.errors import Fault, Key, SpecError, suggest
 from gmm_cli.core.limits import MAX_DEPTH, MAX_MOMENTS, MAX_OPERATIONS
 from gmm_cli.core.notes import Notes
 from gmm_cli.expr.functions import CONSTANTS, FUNCTIONS
-from gmm_cli.expr.lists import Listed, columns_in, products, without_repeats
 from gmm_cli.expr.parser import Parsed, parse_item, split_at
 from gmm_cli.expr.terms import Term, cells, parse_term, parse_terms
 from gmm_cli.expr.text import check_text
@@ -18,8 +18,7 @@ _NOTHING: Mapping[str, Node] = {}
 _DATA = ("name", "number", "text")
 
 
-@dataclass(frozen=True)
-class Written:
+class Written(NamedTuple):
     """An expression as the spec has it, kept for the checks of its wording."""
 
     parsed: Parsed
@@ -79,13 +78,17 @@ class Scope:
         local = {word: Node("parameter", value=word) for word in parameters} | lets
         local = {word: node for word, node in local.items() if not self._is_column(word)}
         hidden = [word for word in lets if word not in local]
-        listed: list[Listed] = []
+        listed: list[tuple[Term, bool]] = []
         for index, source in enumerate(sources):
             with self.collecting():
                 listed += self._item(source, (*key, index), local, hidden)
             if len(listed) > MAX_MOMENTS:
                 raise SpecError(f"The list has over {MAX_MOMENTS} terms.", "Shorten it.", key)
-        terms = without_repeats(listed)
+        terms = [term for term, _ in listed]
+        if any(is_implied for _, is_implied in listed):
+            from gmm_cli.expr.lists import without_repeats
+
+            terms = without_repeats(listed)
         for term in terms if parameters else ():
             if held := [node.value for node in walk([term.node]) if node.op == "parameter"]:
                 cause = f"The instrument {term.name} holds the parameter {held[0]}."
@@ -95,8 +98,11 @@ class Scope:
 
     def columns_in(self, source: str, key: Key = ()) -> list[str] | None:
         """The columns that a range or a wildcard stands for, and None for any other item."""
-        is_plain = self.has(source) or not (".." in source or source.rstrip().endswith("*"))
-        return None if is_plain else columns_in(source, self.names, key)
+        if self.has(source) or not (".." in source or source.rstrip().endswith("*")):
+            return None
+        from gmm_cli.expr.lists import columns_in
+
+        return columns_in(source, self.names, key)
 
     def column(self, column: str, key: Key) -> str:
         """The file's own name for a column that must not be derived."""
@@ -128,7 +134,9 @@ class Scope:
 
     def _item(
         self, source: str, key: Key, local: Mapping[str, Node], hidden: Collection[str]
-    ) -> list[Listed]:
+    ) -> list[tuple[Term, bool]]:
+        """Each term, and whether it is only implied by a ##."""
+
         def read(piece: str) -> list[Term]:
             if (columns := self.columns_in(piece, key)) is not None:
                 return [Term(column, self._meaning(column, key, ()), key) for column in columns]
@@ -137,12 +145,14 @@ class Scope:
             if not is_item:
                 _refuse_loose_piece(written.parsed, source, key)
             lets = [word for word in written.meanings if word in hidden]
-            self.written.append(replace(written, is_item=is_item, hidden_lets=lets))
+            self.written.append(written._replace(is_item=is_item, hidden_lets=lets))
             terms = parse_terms(self._quoted(piece), key)
             return [self._resolve(term, written.meanings, term.is_factor) for term in terms]
 
         if self.has(source) or "#" not in source:
-            return [Listed(term, False) for term in read(source.strip())]
+            return [(term, False) for term in read(source.strip())]
+        from gmm_cli.expr.lists import products
+
         return products(source, read, key)
 
     def _single(
@@ -155,7 +165,7 @@ class Scope:
     ) -> Term:
         with self.collecting():
             written = self._note(self._quoted(source), key, local)
-            self.written.append(replace(written, is_label=is_label))
+            self.written.append(written._replace(is_label=is_label))
             term = parse_term(self._quoted(source), key)
             return self._resolve(term, written.meanings, may_be_text)
         return Term(source, ONE, key)
