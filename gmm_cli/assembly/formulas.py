@@ -8,14 +8,16 @@ import numpy as np
 
 from gmm_cli.assembly.design import Design, Screened, check_size, screen
 from gmm_cli.assembly.problem import Inputs, Problem, row_counts, row_problem
+from gmm_cli.assembly.roles import Roles
 from gmm_cli.assembly.section import ParameterSpec
 from gmm_cli.core.errors import Fault, Key, SpecError, listed
-from gmm_cli.expr.derivatives import differentiate, stabilise
+from gmm_cli.data.sample.scope import Scope
+from gmm_cli.expr.derivatives import differentiate, has_steps, stabilise
 from gmm_cli.expr.hoisting import data_parts, separate
 from gmm_cli.expr.terms import CONSTANT, Term
 from gmm_cli.expr.text import check_text
 from gmm_cli.expr.tree import Node, call, name, number, show, walk
-from gmm_cli.models.expressions import ExpressionEquations, has_steps
+from gmm_cli.models.expressions import ExpressionEquations
 from gmm_cli.models.instrument_sets import InstrumentLayout
 from gmm_cli.models.model import Moment, MomentModel, Parameter
 
@@ -38,9 +40,14 @@ class Formulas:
     """The parameters and `let` names of a model. Fixed parameters are written in as numbers."""
 
     def __init__(
-        self, inputs: Inputs, parameters: Mapping[str, ParameterSpec], let: Mapping[str, str]
+        self,
+        inputs: Inputs,
+        parameters: Mapping[str, ParameterSpec],
+        let: Mapping[str, str],
+        scope: Scope | None = None,
     ) -> None:
-        self.inputs, self._scope = inputs, inputs.data.scope
+        self.inputs, self._scope = inputs, scope or inputs.data.scope
+        self._declared = list(parameters)
         fixed = inputs.fixed
         self.held = [word for word in parameters if word in fixed]
         self.parameters = [as_parameter(w, p) for w, p in parameters.items() if w not in fixed]
@@ -65,13 +72,18 @@ class Formulas:
         return _prepared(node, tuple(self.nodes))
 
     def instruments(self, sources: Sequence[str], key: Key, constant: bool) -> list[Term]:
-        return [CONSTANT] * constant + self._scope.terms(sources, key)
+        terms = self._scope.instruments(sources, key, self._declared, self.local)
+        return [CONSTANT] * constant + terms
 
     def scores(self, loglik: Node) -> list[Condition]:
         return [Condition(f"score({p.value})", differentiate([loglik], p)[0]) for p in self.nodes]
 
     def problem(
-        self, conditions: Sequence[Condition], loss: Node | None = None, extra: Sequence[Term] = ()
+        self,
+        conditions: Sequence[Condition],
+        loss: Node | None = None,
+        extra: Sequence[Term] = (),
+        dependent: Term | None = None,
     ) -> tuple[Problem, Design]:
         """The model of these conditions. `extra` terms are required too, and get a data row."""
         residuals = [condition.residual for condition in conditions]
@@ -80,8 +92,8 @@ class Formulas:
         sample = self.inputs.data.select([*extra, *parts, *listed_terms])
         lists = [sample.expand(c.instruments or [CONSTANT]) for c in conditions]
         check_size(sum(map(len, lists)), ("model",))
-        design = Design([*(term for terms in lists for term in terms), *parts, *extra])
-        chunks = sample.chunks(design.terms)
+        design = Design([*(term for terms in lists for term in terms), *parts, *extra], sample)
+        chunks = sample.chunks(design.terms, whole=self.inputs.optimizer.is_derivative_free)
         by_rows: dict[tuple[int, ...], Screened] = {}
         for terms in lists:
             if (rows := tuple(design.rows(terms))) not in by_rows:
@@ -103,9 +115,14 @@ class Formulas:
             has_raw_moments=any(condition.instruments is None for condition in conditions),
         )
         problem = row_problem(model, sample, distinct([c.name for c in conditions]))
-        return replace(problem, held=self.held), design
+        roles = [
+            Roles(sample, dependent, instruments=terms)
+            for condition, terms in zip(conditions, lists, strict=True)
+            if condition.instruments is not None
+        ]
+        return replace(problem, held=self.held, roles=roles), design
 
-    def least_squares(self, residual: Node) -> Problem:
+    def least_squares(self, residual: Node, dependent: Term) -> Problem:
         """The model whose instruments are the gradient of the fitted function."""
         parts = self.data_terms([residual])
         sample = self.inputs.data.select(parts)
@@ -113,13 +130,14 @@ class Formulas:
         rows = {term.node: row for row, term in enumerate(parts)}
         model = MomentModel(
             ExpressionEquations([residual], self.nodes, rows, None, loss),
-            sample.chunks(parts),
+            sample.chunks(parts, whole=self.inputs.optimizer.is_derivative_free),
             self.parameters,
             [Moment(f"gradient({word})", word) for word in (p.name for p in self.parameters)],
             row_counts(sample),
             has_loss=True,
         )
-        return replace(row_problem(model, sample, ["residual"]), held=self.held)
+        problem = row_problem(model, sample, ["residual"])
+        return replace(problem, held=self.held, roles=[Roles(sample, dependent)])
 
     def data_terms(
         self, roots: Sequence[Node], random: Sequence[Node] = (), checks_use: bool = True
@@ -134,17 +152,19 @@ class Formulas:
                 ("model", "parameters", unused[0]),
             )
         series = [node for node in random if node.op == "series"]
-        if has_steps(roots, [*self.nodes, *series]):
+        is_exact = not self.inputs.optimizer.is_derivative_free
+        if is_exact and has_steps(roots, [*self.nodes, *series]):
             self.inputs.notes.warn(
                 "not_smooth",
                 "A parameter enters a condition. If the moments jump there, derivatives miss it "
-                "and the estimates and standard errors are wrong: smooth the step with logistic().",
+                "and the estimates and standard errors are wrong: smooth the step with logistic(), "
+                "or set optimizer.method to derivative_free.",
             )
         parts = data_parts(roots, [*self.nodes, *random])
         for part in parts:
             check_text(part, ("model",), may_be_text=False)
         # A derived column goes by its own name in the ledger.
-        derived = {self._scope.label(w, ()).node: name(w) for w in self.inputs.data.spec.derive}
+        derived = {term.node: name(word) for word, term in self._scope.derived.items()}
         return [Term(show(derived.get(part, part)), part, ("model",)) for part in parts]
 
 

@@ -21,6 +21,7 @@ from gmm_cli.estimators.search.newton import Point, minimise
 from gmm_cli.estimators.search.section import OptimizerSpec
 from gmm_cli.estimators.step import solve
 from gmm_cli.estimators.weights import Weight, instrument_weight
+from gmm_cli.inference.weak.stages import Convention
 from gmm_cli.inference.weak.strength import linear_strength
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.equations import Equations
@@ -53,9 +54,14 @@ class _Instrumented(Equations):
 
 
 def with_optimal_instruments(
-    problem: Problem, optimizer: OptimizerSpec, variance: str, initial: Weight | None, notes: Notes
+    problem: Problem,
+    optimizer: OptimizerSpec,
+    variance: str,
+    initial: Weight | None,
+    notes: Notes,
+    level: float = 0.95,
 ) -> Problem:
-    """`initial` weights the preliminary estimate."""
+    """The moments D(z)'Σ(z)⁻¹u (Newey 1993). `initial` weights the preliminary estimate."""
     model = problem.model
     _check(model)
     weight = initial or instrument_weight(model)
@@ -71,8 +77,10 @@ def with_optimal_instruments(
         return [Chunk(np.vstack([chunk.data, *instruments]), chunk.labels)]
 
     def first_stages(fit: Fit, notes: Notes) -> Findings:
-        layout, covariance = model.iv, fit.method.covariance
-        return linear_strength(model, layout, covariance, notes) if layout else Findings()
+        if model.iv is None:
+            return Findings()
+        convention = Convention(level, fit.method.small_sample)
+        return linear_strength(model, model.iv, fit.method.covariance, notes, convention=convention)
 
     width = model.chunks.fold(lambda chunk: len(chunk.data), max)
     optimal = replace(
@@ -102,6 +110,9 @@ def _check(model: MomentModel) -> None:
     if len({frozenset(own) for own in by_equation.values()}) > 1:
         cause = "Optimal instruments condition all equations on the same variables."
         raise SpecError(cause, "Give every equation the same instruments.", _KEY)
+    if not model.has_exact_derivatives:
+        cause = "Optimal instruments are fitted to each row's exact derivative."
+        raise SpecError(cause, "Remove optimizer.method.", _KEY)
     if model.counts.absorbed:
         cause = "Optimal instruments would bring back the effects that 'absorb' removes."
         raise SpecError(cause, "Write the effects as factor().", _KEY)

@@ -20,6 +20,13 @@ def show_values(model: MomentModel, theta: Array) -> str:
     return listed([f"{name} = {value:.6g}" for name, value in zip(model.names, theta, strict=True)])
 
 
+def rough_hint(model: MomentModel) -> str:
+    """For an error that may come from differences of a function that jumps."""
+    if model.has_exact_derivatives:
+        return ""
+    return " Moments that jump need optimizer.method derivative_free, with a wide enough step."
+
+
 def check_order(model: MomentModel) -> None:
     moments, parameters = len(model.moments), len(model.parameters)
     if parameters == 0:
@@ -96,6 +103,7 @@ def check_rank(
     raise EstimationError(
         f"The rank condition fails{where}: {cause}.",
         "Remove or fix one of these parameters, or add instruments or moments that separate them"
-        + ("." if model.is_linear else "; other start values may also help."),
+        + ("." if model.is_linear else "; other start values may also help.")
+        + rough_hint(model),
         ("model",),
     )

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.notes import Notes
@@ -89,6 +91,10 @@ class _Searches:
         for found in map(self.run, other_roots(model, self.criterion_of, root, self.options)):
             other = found.point.theta
             if found.at_bound.any() or is_equivalent(model, root, other) or self.failure(found):
+                continue
+            # Each of two searches may have stopped short of the same root.
+            errors = rough_parameter_errors(model, self.weight, root)
+            if np.all(np.abs(other - root) <= 2 * found.precision * errors):
                 continue
             notes.warn(
                 "local_minimum",

@@ -5,7 +5,7 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, listed
 from gmm_cli.core.linalg import left_inverse, nonzero
-from gmm_cli.estimators.identification import check_rank, moment_scale, show_values
+from gmm_cli.estimators.identification import check_rank, moment_scale, rough_hint, show_values
 from gmm_cli.estimators.search.newton import Criterion, Minimum
 from gmm_cli.estimators.search.runaway import runaway_direction
 from gmm_cli.estimators.weights import Weight
@@ -96,7 +96,7 @@ def not_converged(model: MomentModel, found: Minimum) -> EstimationError:
         f"{show_values(model, found.point.theta)}, "
         "which the gradient does not confirm as a solution.",
         "Try other start values, bound parameters that run away, or raise "
-        "optimizer.max_iterations. The model may be weakly identified.",
+        "optimizer.max_iterations. The model may be weakly identified." + rough_hint(model),
         ("model",),
     )
 

@@ -13,6 +13,8 @@ def sensitivity(fit: Fit) -> dict[str, Detail]:
     raw = -np.linalg.solve(basis.T, fit.estimate.last.influence.T)
     spread = np.sqrt(np.einsum("ij,ij->i", basis @ fit.s, basis) / model.counts.units)
 
+    what = "a moment's mean" if model.targets is None else "a target"
+
     def table(title: str, values: Array, note: str) -> Detail:
         cells = (dict(zip(model.names, row, strict=True)) for row in values.tolist())
         rows = {moment.name: row for moment, row in zip(model.moments, cells, strict=True)}
@@ -22,11 +24,11 @@ def sensitivity(fit: Fit) -> dict[str, Detail]:
         "sensitivity": table(
             "Sensitivity to the moments",
             raw,
-            "The change in each estimate when a moment's mean rises by one.",
+            f"The change in each estimate when {what} rises by one.",
         ),
         "sensitivity_standardised": table(
             "Standardised sensitivity",
             raw * spread[:, None] / fit.standard_errors,
-            "The change, in standard errors, when a moment's mean rises by its standard error.",
+            f"The change, in standard errors, when {what} rises by its standard error.",
         ),
     }

@@ -1,13 +1,12 @@
 """Equations written as expressions in the parameters and the data."""
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.expr.derivatives import differentiate
-from gmm_cli.expr.functions import COMPARISONS
+from gmm_cli.expr.derivatives import differentiate, has_steps
 from gmm_cli.expr.program import Program
-from gmm_cli.expr.tree import Node, holding, walk
+from gmm_cli.expr.tree import Node, walk
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instrument_sets import InstrumentLayout
 from gmm_cli.models.instruments import Instruments, SharedInstruments
@@ -27,10 +26,21 @@ class ExpressionEquations(Equations):
         layout: InstrumentLayout | None,
         loss: Node | None = None,
     ) -> None:
-        self.data_rows, self.layout, self._count = data_rows, layout, len(residuals)
+        self.data_rows, self.layout, self.n_residuals = data_rows, layout, len(residuals)
         programs = _compiled(tuple(residuals), tuple(parameters), tuple(data_rows), loss)
         self._residuals, self._linearised, self._loss, is_linear = programs
         self.is_linear = layout is not None and is_linear
+        self._roots, self._parameters = residuals, parameters
+
+    @cached_property
+    def linear_in(self) -> frozenset[int]:
+        """The parameters in each of which the moments are linear, with the others held."""
+        return frozenset(
+            j
+            for j, parameter in enumerate(self._parameters if self.layout is not None else ())
+            if parameter not in walk(differentiate(self._roots, parameter))
+            and not has_steps(self._roots, [parameter])
+        )
 
     def _run(self, program: Program, data: Array, theta: Array) -> Array:
         inputs = [*theta, *(data[row] for row in self.data_rows.values())]
@@ -40,7 +50,9 @@ class ExpressionEquations(Equations):
         return self._run(self._residuals, data, theta)
 
     def linearise(self, data: Array, theta: Array) -> tuple[Array, Array]:
-        stacked = self._run(self._linearised, data, theta).reshape(-1, self._count, data.shape[1])
+        stacked = self._run(self._linearised, data, theta).reshape(
+            -1, self.n_residuals, data.shape[1]
+        )
         return stacked[0], stacked[1:]
 
     def instruments(self, data: Array, theta: Array) -> Instruments:
@@ -69,14 +81,4 @@ def _compiled(
         Program([*residuals, *slopes], inputs),
         Program([loss] if loss else [], inputs),
         is_linear,
-    )
-
-
-def has_steps(roots: Sequence[Node], parameters: Sequence[Node]) -> bool:
-    """Whether a parameter enters a condition, where derivatives do not see it."""
-    moving = holding(roots, set(parameters))
-    return any(
-        node.op in (*COMPARISONS, "and", "or", "not")
-        or (node.op == "where" and node.args[0] in moving)
-        for node in moving
     )

@@ -1,8 +1,8 @@
-"""Moments computed by a user's Python function."""
+"""A user's Python function, from a file or passed as it is."""
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -10,14 +10,10 @@ from traceback import extract_tb
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.errors import EstimationError, Key, SpecError, suggest
-from gmm_cli.core.linalg import nonzero
-from gmm_cli.models.equations import Equations
-from gmm_cli.models.instruments import Instruments, unit_instruments
+from gmm_cli.core.errors import EstimationError, GmmError, SpecError, suggest
+
+KEY = ("model", "python")
 
 
 def _describe(error: BaseException, path: Path) -> str:
@@ -36,107 +32,91 @@ def _module(path: Path, source: str) -> ModuleType:
 
 
 @dataclass(frozen=True)
-class UserFunction:
-    """A function from a user's file. It travels to workers as source text."""
+class FileFunction:
+    """A function in a user's file. It travels to workers as source text."""
 
     path: Path
     source: str
     name: str
-    key: Key
 
     @classmethod
-    def load(cls, reference: str, folder: Path, allowed: bool, key: Key) -> "UserFunction":
+    def load(cls, reference: str, folder: Path, allowed: bool) -> "FileFunction":
+        if reference.startswith("<"):
+            raise SpecError(
+                f"{reference} stands for a function that was passed from Python.",
+                "Pass it again, or save it in a file and write file.py:function.",
+                KEY,
+            )
         if not allowed:
             raise SpecError(
                 f"The spec asks to run the Python code in '{reference}'.",
                 "If you trust it, pass --allow-python.",
-                key,
+                KEY,
             )
         file, _, name = reference.rpartition(":")
         if not file or not name.isidentifier():
-            raise SpecError(f"'{reference}' names no function.", "Write file.py:function.", key)
+            raise SpecError(f"'{reference}' names no function.", "Write file.py:function.", KEY)
         path = folder / file
         try:
             source = path.read_text(encoding="utf-8-sig")
             module = _module(path, source)
         except (Exception, SystemExit) as error:
-            raise SpecError(_describe(error, path), "Correct the file or its path.", key) from error
+            raise SpecError(_describe(error, path), "Correct the file or its path.", KEY) from error
         if not callable(getattr(module, name, None)):
             functions = [word for word, value in vars(module).items() if callable(value)]
-            raise SpecError(f"{file} has no function '{name}'.", suggest(name, functions), key)
-        return cls(path, source, name, key)
+            raise SpecError(f"{file} has no function '{name}'.", suggest(name, functions), KEY)
+        return cls(path, source, name)
 
-    def __call__(self, *args: Any) -> Any:
-        function: Callable[..., Any] = getattr(_module(self.path, self.source), self.name)
+    def __call__(self, *arguments: Any) -> Any:
+        function = getattr(_module(self.path, self.source), self.name)
         try:
             with redirect_stdout(sys.stderr):  # standard output is for results alone
-                return function(*args)
+                return function(*arguments)
         except (Exception, SystemExit) as error:
             fix = f"Correct {self.name}()."
-            raise EstimationError(_describe(error, self.path), fix, self.key) from error
-
-
-def central_differences(function: Callable[[Array], Array], theta: Array, scale: Array) -> Array:
-    """Derivatives by each parameter, along a new first axis, with an error of fourth order.
-
-    A one-sided difference takes over where the function is not finite on the other side.
-    """
-    slopes = []
-    for step in np.diag(1e-4 * np.maximum(np.abs(theta), scale)):
-        size = step.sum()
-        far_up, up, down, far_down = (function(theta + m * step) for m in (2, 1, -1, -2))
-        slope = (8 * (up - down) - (far_up - far_down)) / (12 * size)
-        if not np.isfinite(slope).all():
-            sign, near, far = (1, up, far_up) if np.isfinite(far_up).all() else (-1, down, far_down)
-            slope = sign * (4 * near - far - 3 * function(theta)) / (2 * size)
-        slopes.append(slope)
-    return np.array(slopes)
-
-
-def difference_scale(start: ArrayLike) -> Array:
-    """The least size that a parameter is taken to have, for the steps of a difference."""
-    return 0.01 * nonzero(np.abs(start))
+            raise EstimationError(_describe(error, self.path), fix, KEY) from error
 
 
 @dataclass(frozen=True)
-class PythonEquations(Equations):
-    """`function(parameters, data)` takes two dicts and returns a column per moment."""
+class PassedFunction:
+    """A callable that a Python caller gave as `model.python`."""
 
-    function: UserFunction
+    function: Callable[..., Any]
+
+    @property
+    def name(self) -> str:
+        return getattr(self.function, "__name__", type(self.function).__name__)
+
+    @property
+    def source(self) -> str:
+        """Empty where Python has not kept it."""
+        from inspect import getsource
+
+        with suppress(OSError, TypeError):
+            return getsource(self.function)
+        return ""
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self.function(*arguments)
+        except Exception as error:
+            frame = extract_tb(error.__traceback__)[:2][-1]
+            place = f", line {frame.lineno}" * (frame.filename != __file__)
+            cause = f"{self.name}(){place}: {type(error).__name__}: {error}."
+            raise EstimationError(cause, f"Correct {self.name}().", KEY) from error
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """Its first argument is a dict of all the parameters, the `fixed` ones too."""
+
+    code: FileFunction | PassedFunction
     parameters: Sequence[str]
     fixed: Mapping[str, float]
-    columns: Sequence[str]
-    scale: Array
-    n_moments: int = 0
 
-    def named(self, data: Array, theta: Array) -> tuple[list[str], Array]:
-        parameters = {**self.fixed, **dict(zip(self.parameters, theta, strict=True))}
-        returned = self.function(parameters, dict(zip(self.columns, data.copy(), strict=True)))
-        names = []
-        if hasattr(returned, "keys"):
-            names = list(returned.keys())
-            returned = [returned[name] for name in names]
-        try:
-            values = np.asarray(returned, dtype=float)
-        except (TypeError, ValueError):
-            values = np.empty(0)
-        values = np.atleast_2d(values if isinstance(returned, list | tuple) else values.T)
-        count = self.n_moments or max(len(values), 1)
-        if values.shape != (count, data.shape[1]):
-            raise EstimationError(
-                f"{self.function.name}() did not return {data.shape[1]} numbers for each moment.",
-                "Return an array with a row per observation, or a list or dict of columns.",
-                self.function.key,
-            )
-        return [str(name) for name in names] or [f"m{j + 1}" for j in range(count)], values
+    def __call__(self, theta: Array, *others: Any) -> Any:
+        return self.code({**self.fixed, **dict(zip(self.parameters, theta, strict=True))}, *others)
 
-    def residuals(self, data: Array, theta: Array) -> Array:
-        return self.named(data, theta)[1]
-
-    def linearise(self, data: Array, theta: Array) -> tuple[Array, Array]:
-        residuals = self.residuals(data, theta)
-        slopes = central_differences(lambda at: self.residuals(data, at), theta, self.scale)
-        return residuals, slopes.reshape(len(theta), *residuals.shape)
-
-    def instruments(self, data: Array, theta: Array) -> Instruments:
-        return unit_instruments(self.n_moments, data.shape[1])
+    def fault(self, cause: str, fix: str) -> GmmError:
+        """`cause` follows the function's name."""
+        return EstimationError(f"{self.code.name}() {cause}", fix, KEY)

@@ -2,30 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.errors import EstimationError
 from gmm_cli.data.generated.process import Process
 from gmm_cli.expr.derivatives import differentiate
 from gmm_cli.expr.recursion import Recursion
 from gmm_cli.expr.tree import Node
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instruments import Instruments, unit_instruments
-from gmm_cli.models.python import UserFunction, central_differences
+from gmm_cli.models.python import UserFunction
 
 Shape = tuple[int, int, int]
 """Periods, entities and simulated samples."""
-
-
-class Simulator(Protocol):
-    def means(self, theta: Array) -> Array:
-        """(statistics, periods × entities), averaged over the simulated samples."""
-
-    def with_slopes(self, theta: Array) -> Array:
-        """(1 + k, statistics, periods × entities): the means, and then their derivatives."""
 
 
 def _averaged(outputs: Sequence[Any], shape: Sequence[int]) -> Array:
@@ -57,9 +48,11 @@ class ExpressionSimulator:
         )
 
     def means(self, theta: Array) -> Array:
+        """(statistics, periods × entities), averaged over the simulated samples."""
         return _averaged(self._plain([*theta, *self._given], self._shape[0]), self._shape)
 
     def with_slopes(self, theta: Array) -> Array:
+        """(1 + k, statistics, periods × entities): the means, and then their derivatives."""
         k, given = len(theta), (values[..., None] for values in self._given)
         outputs = self._extended(
             [*theta, *given, *np.eye(k).reshape(k, 1, 1, 1, k)], self._shape[0]
@@ -78,9 +71,6 @@ class PythonSimulator:
     """
 
     function: UserFunction
-    parameters: Sequence[str]
-    fixed: Mapping[str, float]
-    scale: Array
     data: Mapping[str, Array]
     shocks: Mapping[str, Array]
     outcomes: Sequence[str]
@@ -99,34 +89,34 @@ class PythonSimulator:
                 for word, values in arrays.items()
             }
 
-        parameters = {**self.fixed, **dict(zip(self.parameters, theta, strict=True))}
-        returned = self.function(parameters, shown(self.data, 1), shown(self.shocks, seen[-1]))
+        returned = self.function(theta, shown(self.data, 1), shown(self.shocks, seen[-1]))
         try:
             paths = [np.asarray(returned[word], float) for word in self.outcomes]
         except (KeyError, IndexError, TypeError, ValueError):
             paths = []
         if not paths or any(path.shape != seen for path in paths):
-            raise EstimationError(
-                f"{self.function.name}() did not return an array of shape {seen} for each outcome.",
+            raise self.function.fault(
+                f"did not return an array of shape {seen} for each outcome.",
                 f"Return a dict with {', '.join(self.outcomes)}, each shaped like a shock.",
-                self.function.key,
             )
         inputs = [*(path.reshape(self.shape) for path in paths), *self.given]
         return _averaged(self.statistics(inputs, self.shape[0]), self.shape)
 
-    def with_slopes(self, theta: Array) -> Array:
-        slopes = central_differences(self.means, theta, self.scale)
-        return np.concatenate([self.means(theta)[None], slopes])
+
+def unmatched(simulator: ExpressionSimulator | PythonSimulator, data: Array, theta: Array) -> Array:
+    """The observed statistics less their simulated means (McFadden 1989).
+
+    The data are those statistics, and then each row's place in the simulation.
+    """
+    return data[:-1] - simulator.means(theta)[:, data[-1].astype(int)]
 
 
 @dataclass(frozen=True)
 class SimulatedEquations(Equations):
-    """The data are the observed statistics, and then each row's place in the simulation."""
-
-    simulator: Simulator
+    simulator: ExpressionSimulator
 
     def residuals(self, data: Array, theta: Array) -> Array:
-        return data[:-1] - self.simulator.means(theta)[:, data[-1].astype(int)]
+        return unmatched(self.simulator, data, theta)
 
     def linearise(self, data: Array, theta: Array) -> tuple[Array, Array]:
         simulated = self.simulator.with_slopes(theta)[..., data[-1].astype(int)]

@@ -33,10 +33,14 @@ ObjectiveOf = Callable[[MomentModel], Objective]
 def cautious_ends(
     model: MomentModel, objective_of: ObjectiveOf, start: Array, options: OptimizerSpec
 ) -> Iterator[Array]:
-    """Where short steps lead from the same start. Being short, they are allowed twice as many."""
+    """Where short steps lead from the same start.
+
+    Being short, they are allowed twice as many; but few where each costs a set of differences.
+    """
+    steps = 2 * options.max_iterations if model.has_exact_derivatives else _SCREENING_STEPS
     objective = objective_of(_thinned(model))
-    for radius in _FIRST_RADII:
-        yield creep(objective, start, model.bounds, 2 * options.max_iterations, radius).theta
+    for radius in () if options.is_derivative_free else _FIRST_RADII:
+        yield creep(objective, start, model.bounds, steps, radius).theta
 
 
 def other_basins(
@@ -45,6 +49,8 @@ def other_basins(
     """Rough minima, lowest first, apart from the `known` one. Large samples are thinned first."""
     sketch = _thinned(model)
     starts = _dispersed(sketch, model.start if known is None else known, options)
+    if options.is_derivative_free:  # screening needs derivatives
+        return list(starts)
     found = _basins(sketch, objective_of(sketch), known, starts)
     return [point.theta for point in sorted(found, key=lambda p: p.value)[:_MOST_CANDIDATES]]
 
@@ -54,6 +60,8 @@ def other_roots(
 ) -> list[Array]:
     """Other points at which an exactly identified model's moments seem to be zero."""
     sketch = _thinned(model)
+    if options.is_derivative_free:
+        return list(_dispersed(sketch, known, options))
     starts = [*_far_ends(sketch, known), *_dispersed(sketch, known, options)]
     found = _basins(sketch, objective_of(sketch), known, starts)
     return [point.theta for point in found if point.value <= _ROOT]

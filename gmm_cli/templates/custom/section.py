@@ -9,7 +9,7 @@ from gmm_cli.assembly.section import (
     ExpressionModel,
     ResidualEquation,
 )
-from gmm_cli.core.sections import Many, Terms
+from gmm_cli.core.sections import Many, Option, Terms
 
 
 class CustomSpec(Conditional, ExpressionModel):
@@ -20,6 +20,13 @@ class CustomSpec(Conditional, ExpressionModel):
     moments: Terms = Field([], description="Expressions whose mean is zero.")
     python: str | None = Field(None, description="file.py:function; needs --allow-python.")
     columns: Terms = Field([], description="What 'python' gets; default: those that it names.")
+    missing: Option[Literal["listwise", "by_moment"]] = Field(
+        "listwise", description="'by_moment' lets each moment use all the rows that it has."
+    )
+
+    @property
+    def keeps_incomplete_rows(self) -> bool:
+        return self.missing == "by_moment"
 
     @property
     def has_instruments(self) -> bool:
@@ -33,4 +40,6 @@ class CustomSpec(Conditional, ExpressionModel):
             raise ValueError("'columns' lists what a Python function gets. Add 'python'.")
         if not (self.python or self.equations or self.moments):
             raise ValueError("The model has no moments. Give 'equations', 'moments' or 'python'.")
+        if self.keeps_incomplete_rows and self.optimal_instruments:
+            raise ValueError("Optimal instruments need complete rows. Use 'missing: listwise'.")
         return self

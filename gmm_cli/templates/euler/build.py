@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+from gmm_cli.assembly.differenced import with_differences
 from gmm_cli.assembly.formulas import Condition, Formulas, distinct
 from gmm_cli.assembly.problem import Inputs, Problem
 from gmm_cli.assembly.section import ParameterSpec
@@ -35,6 +36,7 @@ def build(spec: EulerSpec, inputs: Inputs) -> Problem:
     ]
     conditions += [Condition(a.name, call("*", discount, a.node), instruments) for a in excess]
     problem, design = formulas.problem(conditions, extra=outcomes)
+    problem = with_differences(problem, formulas)
     model, assets = problem.model, design.rows([*returns, *excess])
     check_values(model, design, growth, returns, excess, inputs.notes)
 
@@ -46,7 +48,7 @@ def build(spec: EulerSpec, inputs: Inputs) -> Problem:
     if is_weighted_so if spec.hj_distance is None else spec.hj_distance:
         diagnostics.append(partial(hansen_jagannathan, model, assets))
     weights = {"hansen_jagannathan": partial(payoff_weight, model, assets)}
-    return replace(problem, weights=weights, diagnostics=diagnostics)
+    return replace(problem, weights=weights, diagnostics=[*problem.diagnostics, *diagnostics])
 
 
 def _discount_factor(spec: EulerSpec, growth: Term | None, inputs: Inputs) -> tuple[Formulas, Node]:

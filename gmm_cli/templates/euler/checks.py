@@ -11,6 +11,14 @@ from gmm_cli.expr.terms import Term
 from gmm_cli.expr.tree import Node, names_in, walk
 from gmm_cli.models.model import MomentModel
 
+# A gross rate's mean lies between these: below, it is a net rate; above, a level or a percentage.
+_LEAST_GROSS, _MOST_GROSS = 0.6, 2.5
+# The largest standard deviations per period that are believable outside percent: of a net return
+# that turns negative, of such a growth rate, and of gross growth.
+_NET_RETURN_SPREAD, _NET_GROWTH_SPREAD, _GROWTH_SPREAD = 0.8, 0.1, 0.25
+# Beyond this mean or standard deviation, an excess return is a gross one or in percent.
+_EXCESS_MEAN, _EXCESS_SPREAD = 0.5, 1.0
+
 
 def _least_lag(root: Node) -> float:
     """How many periods old the newest value in the expression is."""
@@ -74,13 +82,13 @@ def check_values(
         raise DataError.of(faults)
     for term in excess:
         mean, spread = means[design.row(term)], spreads[design.row(term)]
-        if spread > 1 or abs(mean) > 0.5:
+        if spread > _EXCESS_SPREAD or abs(mean) > _EXCESS_MEAN:
             notes.warn(
                 "excess_return_units",
                 f"The excess return {term.name} has mean {mean:.3g} and standard deviation "
                 f"{spread:.3g}. It should be a difference of two returns, and not in percent.",
             )
-    if growth and spreads[design.row(growth)] > 0.25:
+    if growth and spreads[design.row(growth)] > _GROWTH_SPREAD:
         notes.warn(
             "growth_units",
             f"{growth.name} varies too much for gross consumption growth: its standard deviation "
@@ -92,11 +100,11 @@ def _gross_rate_fault(
     term: Term, mean: float, spread: float, negative: int, is_growth: bool
 ) -> Fault | None:
     name = term.name
-    if negative and (spread > 0.8 or (is_growth and spread > 0.1)):
+    if negative and spread > (_NET_GROWTH_SPREAD if is_growth else _NET_RETURN_SPREAD):
         looks, fix = "a net rate in percent", f"Write 1 + {name} / 100."
-    elif mean < 0.6:
+    elif mean < _LEAST_GROSS:
         looks, fix = "a net rate", f"Write 1 + {name}, or 1 + {name} / 100 if it is in percent."
-    elif mean > 2.5:
+    elif mean > _MOST_GROSS:
         looks = "a level, or in percent"
         fix = f"For a level write {name} / lag({name}, 1); for percent, divide by 100."
     elif negative and is_growth:

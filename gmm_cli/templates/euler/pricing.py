@@ -22,6 +22,10 @@ from gmm_cli.models.equations import Equations
 from gmm_cli.models.model import MomentModel
 
 _LABEL = "Hansen-Jagannathan test"
+# A discount factor's mean is one over a gross interest rate, and no such rate is five.
+_LEAST_MEAN = 0.2
+# An eigenvalue below zero by less than this share of the largest is rounding.
+_NEGATIVE = 1e-9
 
 
 def _payoffs(assets: Sequence[int], units: Contributions) -> Array:
@@ -34,7 +38,7 @@ def _payoff_terms(assets: Sequence[int], units: Contributions, direction: Array)
 
 
 def payoff_weight(model: MomentModel, assets: Sequence[int]) -> Weight:
-    """Hansen and Jagannathan's weight: the inverse second moments of returns ⊗ instruments."""
+    """The inverse second moments of returns ⊗ instruments (Hansen and Jagannathan 1997)."""
 
     def second_moments(units: Contributions) -> Array:
         payoffs = _payoffs(assets, units)
@@ -64,7 +68,7 @@ def pricing_errors(
     total, returns, values = fit.model.fold(theta, sums)
     n = fit.model.counts.units
     mean, errors, table = total / n, values / n - prices, moment_table(fit)
-    if not mean > 0.2:
+    if not mean > _LEAST_MEAN:
         notes.warn(
             "discount_factor_near_zero",
             f"The discount factor has mean {mean:.3g}. One near zero prices every excess return "
@@ -106,7 +110,7 @@ def hansen_jagannathan(
         weights = np.linalg.eigvalsh(
             left @ fit.method.covariance.matrix(model, step.theta) @ left.T
         )
-        if weights[0] < -1e-9 * weights[-1] or not weights[-1] > 0:
+        if weights[0] < -_NEGATIVE * weights[-1] or not weights[-1] > 0:
             raise EstimationError("S is not positive definite.")
         values = {"distance": step.objective**0.5} | dict(
             zip(model.names, step.theta.tolist(), strict=True)

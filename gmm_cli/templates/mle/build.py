@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from gmm_cli.assembly.differenced import with_differences
 from gmm_cli.assembly.formulas import Formulas
 from gmm_cli.assembly.problem import Inputs, Problem
 from gmm_cli.core.findings import Findings
@@ -15,10 +16,14 @@ def build(spec: MleSpec, inputs: Inputs) -> Problem:
     formulas = Formulas(inputs, spec.parameters, spec.let)
     loglik = formulas.term(spec.loglik, ("model", "loglik")).node
     problem, _ = formulas.problem(formulas.scores(loglik), loss=call("negate", loglik))
-    return replace(problem, title="Maximum likelihood", diagnostics=[_likelihood])
+    problem = replace(problem, title="Maximum likelihood", diagnostics=[_likelihood])
+    return with_differences(problem, formulas)
 
 
 def _likelihood(fit: Fit, notes: Notes) -> Findings:
+    """The weighted sum of the rows' `loglik`, with just the constants that the user wrote."""
     value = -fit.model.fold(fit.theta, lambda units: units.loss())
     rows: dict[str, dict[str, float | int | str | None]] = {"log likelihood": {"value": value}}
-    return Findings(details={"likelihood": {"title": "Likelihood", "rows": rows}})
+    return Findings(
+        fit={"loglik": value}, details={"likelihood": {"title": "Likelihood", "rows": rows}}
+    )

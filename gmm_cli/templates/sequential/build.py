@@ -39,6 +39,12 @@ class _Stage:
 
 
 def build(spec: SequentialSpec, inputs: Inputs) -> Problem:
+    if inputs.optimizer.is_derivative_free:
+        raise SpecError(
+            "Each stage's error is carried into the later ones by exact derivatives.",
+            "For rough moments, stack the stages in the template custom.",
+            ("optimizer", "method"),
+        )
     every = {word: p for stage in spec.stages.values() for word, p in stage.parameters.items()}
     formulas = Formulas(inputs, every, spec.let)
     stages = [_read(name, stage, formulas) for name, stage in spec.stages.items()]
@@ -143,6 +149,7 @@ def _own_model(
         basis=layout.basis,
         is_linear=equations.is_linear,
         has_loss=stage.loss is not None,
+        rests_on_earlier_estimate=False,
         has_raw_moments=any(condition.instruments is None for condition in stage.conditions),
     )
 

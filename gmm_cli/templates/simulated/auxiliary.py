@@ -1,5 +1,6 @@
 """The scores of an auxiliary model at its estimate (Gallant and Tauchen 1996)."""
 
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -10,6 +11,7 @@ from gmm_cli.core.errors import EstimationError, SpecError, listed
 from gmm_cli.core.linalg import entangled_columns
 from gmm_cli.core.result import Detail
 from gmm_cli.estimators.identification import check_start
+from gmm_cli.estimators.search.section import OptimizerSpec
 from gmm_cli.estimators.step import solve
 from gmm_cli.estimators.weights import Weight
 from gmm_cli.expr.terms import CONSTANT, Term
@@ -58,6 +60,8 @@ def _likelihood(spec: AuxiliarySpec, inputs: Inputs) -> tuple[list[Term], dict[s
     if shared := [word for word in spec.parameters if word in inputs.fixed]:
         cause = f"'{shared[0]}' names a fixed parameter of the model."
         raise SpecError(cause, "Rename it here.", (*_KEY, "parameters", shared[0]))
+    if inputs.optimizer.is_derivative_free:  # that is for the simulator: this likelihood is smooth
+        inputs = replace(inputs, optimizer=OptimizerSpec(seed=inputs.optimizer.seed))
     formulas = Formulas(inputs, spec.parameters, {})
     loglik = formulas.term(str(spec.loglik), (*_KEY, "loglik")).node
     conditions = formulas.scores(loglik)

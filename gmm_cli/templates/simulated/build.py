@@ -2,12 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from gmm_cli.assembly.differenced import (
+    differenced_equations,
+    evaluations_of,
+    user_function,
+    with_differences,
+)
 from gmm_cli.assembly.formulas import Formulas, distinct
 from gmm_cli.assembly.problem import Inputs, Problem, row_counts, row_problem
-from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import Fault
 from gmm_cli.core.findings import Findings
 from gmm_cli.core.limits import require_memory
@@ -17,13 +23,13 @@ from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.expr.recursion import Recursion, lags_inside
 from gmm_cli.expr.terms import Term
 from gmm_cli.expr.tree import Node, substitute, walk
+from gmm_cli.models.equations import Equations
 from gmm_cli.models.model import Moment, MomentModel
-from gmm_cli.models.python import UserFunction, difference_scale
 from gmm_cli.models.simulated import (
     ExpressionSimulator,
     PythonSimulator,
     SimulatedEquations,
-    Simulator,
+    unmatched,
 )
 from gmm_cli.templates.simulated.auxiliary import auxiliary_scores
 from gmm_cli.templates.simulated.layout import Layout
@@ -48,7 +54,7 @@ def build(spec: SimulatedSpec, inputs: Inputs) -> Problem:
     (selection,) = sample.selections.gather("A simulator")
 
     is_dynamic = any(random_lags(roots)) or bool(spec.python and inputs.data.spec.time)
-    if is_dynamic and inputs.covariance.type not in ("hac", "cluster"):
+    if is_dynamic and not inputs.covariance.kind.dependence:
         notes.warn(
             "serial_correlation_ignored",
             "The simulated series depend on their past, so the moments are serially correlated. "
@@ -63,36 +69,45 @@ def build(spec: SimulatedSpec, inputs: Inputs) -> Problem:
         s.node: s.draw(spec.seed, samples, layout.time, layout.entity) for s in process.shocks
     }
     given = {term.node: layout.values(term, notes) for term in parts}
-    simulator: Simulator
+    (chunk,) = sample.chunks(observed, whole=True).gather("A simulator")
+    chunk = Chunk(np.vstack([chunk.data, layout.used]), chunk.labels)
+    equations: Equations
     if spec.python:
         data = {term.name: layout.values(term, notes) for term in columns}
         recursion = Recursion({}, statistics, [*outcomes.values(), *given])
-        simulator = _python(spec, formulas, data, shocks, recursion, list(given.values()), shape)
+        function = user_function(spec.python, formulas)
+        drawn = {node.value: values for node, values in shocks.items()}
+        simulator = PythonSimulator(
+            function, data, drawn, spec.outcomes, recursion, list(given.values()), shape
+        )
+        evaluations = evaluations_of(partial(unmatched, simulator), chunk.data, inputs)
+        equations = differenced_equations(evaluations, len(observed), formulas)
     else:
-        simulator = ExpressionSimulator(process, statistics, formulas.nodes, shocks | given, shape)
+        equations = SimulatedEquations(
+            ExpressionSimulator(process, statistics, formulas.nodes, shocks | given, shape)
+        )
 
-    (chunk,) = sample.chunks(observed, whole=True).gather("A simulator")
     names = distinct([term.name for term in observed])
     model = MomentModel(
-        SimulatedEquations(simulator),
-        LocalParts([Chunk(np.vstack([chunk.data, layout.used]), chunk.labels)]),
+        equations,
+        LocalParts([chunk]),
         formulas.parameters,
         [Moment(word, "", word) for word in names],
         row_counts(sample),
         has_raw_moments=True,
-        has_exact_derivatives=not spec.python,
         needs_all_rows=True,
     )
     notes.remark(
         f"{spec.draws:,} simulated sample(s) from seed {spec.seed}. S holds their noise, which "
         f"multiplies variances by about 1 + 1/{spec.draws}."
     )
-    return replace(
+    problem = replace(
         row_problem(model, sample, names),
         title="Indirect inference" if spec.auxiliary else "Simulated moments",
         held=formulas.held,
         diagnostics=[lambda fit, notes: Findings(details=details)],
     )
+    return with_differences(problem, formulas)
 
 
 def _outcomes(spec: SimulatedSpec, inputs: Inputs) -> dict[Node, Node]:
@@ -117,30 +132,3 @@ def _simulated(
         elif any(lag.value <= 0 for lag in random_lags([node])):
             scope.faults.append(Fault(f"'{term.name}' looks ahead.", "Use lags only.", term.key))
     return statistics
-
-
-def _python(
-    spec: SimulatedSpec,
-    formulas: Formulas,
-    data: Mapping[str, Array],
-    shocks: Mapping[Node, Array],
-    statistics: Recursion,
-    given: Sequence[Array],
-    shape: tuple[int, int, int],
-) -> PythonSimulator:
-    inputs = formulas.inputs
-    inputs.notes.remark("Derivatives of the Python function are finite differences.")
-    return PythonSimulator(
-        UserFunction.load(
-            str(spec.python), inputs.folder, inputs.allow_python, ("model", "python")
-        ),
-        [parameter.name for parameter in formulas.parameters],
-        {word: spec.fixed[word] for word in formulas.held},
-        difference_scale([parameter.start for parameter in formulas.parameters]),
-        data,
-        {node.value: values for node, values in shocks.items()},
-        spec.outcomes,
-        statistics,
-        given,
-        shape,
-    )
