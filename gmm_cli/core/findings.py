@@ -19,6 +19,8 @@ class Findings:
     margins: dict[str, Estimate] = field(default_factory=dict)
     derived: dict[str, Estimate] = field(default_factory=dict)
     details: dict[str, Detail] = field(default_factory=dict)
+    other_errors: dict[str, dict[str, float]] = field(default_factory=dict)
+    """By parameter, standard errors by other formulas, under their keys in its row."""
 
     def update(self, other: "Findings") -> None:
         self.tests |= other.tests
@@ -28,6 +30,7 @@ class Findings:
         self.margins |= other.margins
         self.derived |= other.derived
         self.details |= other.details
+        self.other_errors |= other.other_errors
 
 
 def chi2_test(label: str, statistic: float, df: int, note: str = "") -> TestResult:

@@ -30,6 +30,11 @@ def check_efficient(model: MomentModel, weight: Weight) -> None:
         raise EstimationError("S has too low a rank for the statistic to tell anything.")
 
 
+def check_inexact(fit: Fit) -> None:
+    if fit.is_exact:
+        raise EstimationError("The model fits exactly, so its residuals are only rounding.")
+
+
 def efficient_step(fit: Fit) -> Step:
     step = fit.efficient
     check_efficient(fit.model, step.weight)

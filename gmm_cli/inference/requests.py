@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from gmm_cli.core.errors import Key
 from gmm_cli.covariance.section import CovarianceSpec
@@ -40,7 +40,6 @@ class Requests:
     """Before any automatic choice is made."""
     refit: Callable[[int, int], Fit] | None = None
     """Fits the spec anew on the periods from the first to the last, as `Labels.time` has them."""
-    shows_progress: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,9 +54,3 @@ class NamedTest(Generic[Options]):
     @property
     def key(self) -> Key:
         return "tests", self.name
-
-
-def _old(spec: Any) -> Requests:
-    from gmm_cli.inference.restrictions.reading import _of
-
-    return Requests(spec.output.level, _of(spec), spec.tests, (), spec.sensitivity, spec.bootstrap)

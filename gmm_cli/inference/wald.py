@@ -16,7 +16,7 @@ from gmm_cli.inference.weak.tails import f_sf
 
 def quadratic(gap: Array, variance: Array) -> float:
     """gap'V⁻¹gap."""
-    if not np.isfinite(variance).all():
+    if not (np.isfinite(variance).all() and variance.diagonal().all()):
         raise EstimationError("An estimate that is tested has no standard error.")
     if (root := inverse_root(variance)) is None:
         raise EstimationError("The covariance matrix of what is tested is not positive definite.")

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -124,17 +123,3 @@ def check_exportable(prepared: Prepared) -> None:
 
 def exported(prepared: Prepared, fit: Fit) -> dict[str, Columns]:
     return {name: EXPORTS[name].table(prepared, fit) for name in prepared.spec.output.exports}
-
-
-def check_exports(spec: Any, model: Any) -> None:
-    from types import SimpleNamespace as N
-
-    old: Any = N(spec=spec, problem=N(model=model, predictor=None), data=N(sample=None))
-    check_exportable(old)
-
-
-def exports(spec: Any, problem: Any, fit: Fit) -> dict[str, Columns]:
-    from types import SimpleNamespace as N
-
-    old: Any = N(spec=spec, problem=problem)
-    return exported(old, fit)

@@ -36,5 +36,4 @@ def requests_of(prepared: Prepared) -> Requests:
         covariance=spec.covariance,
         method=prepared.method,
         refit=refit,
-        shows_progress=prepared.context.show_progress,
     )

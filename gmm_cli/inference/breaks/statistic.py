@@ -132,8 +132,7 @@ def _largest(label: str, asked: Break, test: NamedTest[BreakTest], fit: Fit) -> 
         raise EstimationError(f"{len(asked.timeline)} period(s) leave no date to search.")
     path = _scanned_path(asked, fit, test)
     if path is None:
-        progress = Progress(test.title, len(asked.splits), test.requests.shows_progress)
-        path = _refitted_path(asked, progress)
+        path = _refitted_path(asked, Progress(test.title, len(asked.splits)))
     if np.isnan(path).all():
         asked.statistic(asked.sides(asked.splits[len(path) // 2]))  # raises the cause
     dates, best = asked.timeline.spelled()[asked.splits[0] :], int(np.nanargmax(path))

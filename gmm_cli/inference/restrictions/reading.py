@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any
 
 from gmm_cli.core.errors import Fault, Key, SpecError, suggest
 from gmm_cli.expr.derivatives import has_steps
@@ -149,15 +148,6 @@ def restriction_functions(
 ) -> Functions:
     """Linear restrictions that contradict each other are refused here, before any fitting."""
     return _restrictions(test_name, tuple(sources), tuple(model.names), names)
-
-
-def _of(spec: Any) -> Vocabulary:
-    return Vocabulary(
-        tuple(spec.model.fixed.items()),
-        tuple(map(tuple, getattr(spec.model, "equal", ()))),
-        tuple(getattr(spec.model, "let", {}).items()),
-        tuple(spec.derived.items()),
-    )
 
 
 @lru_cache(maxsize=256)

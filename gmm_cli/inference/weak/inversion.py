@@ -17,7 +17,17 @@ from gmm_cli.inference.weak.statistics import Tester
 # The distances that are scanned, in standard errors. Costly models take every third.
 _DISTANCES = np.sinh(np.append(np.linspace(0, 6, 61)[:-1], np.linspace(6, 18, 25))).tolist()
 _MOST_UNDEFINED = 3
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_GOLDEN, _SECTIONS = (math.sqrt(5) - 1) / 2, 24
+# A turn lower than this share of a function's size is rounding.
+_FLAT = 1e-7
+# A trough of the smooth Anderson-Rubin p-value hides no gap if it is this many depths too high.
+_RIPPLE = 20
+# An end is found to these shares of the standard error and of itself, or to this in its p-value.
+_PRECISION, _RELATIVE_PRECISION, _AT_LEVEL = 1e-9, 1e-12, 1e-11
+# A p-value that still misses the level by this much at an end has jumped across it.
+_JUMP = 1e-4
+# The share of the way to the estimate at which a bound is tested, if the model fails on it.
+_OFF_BOUND = 1e-6
 
 Function = Callable[[float], float]
 
@@ -37,7 +47,10 @@ class ConfidenceSet:
 
 
 def invert(tester: Tester, level: float, error: float) -> ConfidenceSet:
-    """`error` is the parameter's standard error, which sets the scale of the search."""
+    """`error` is the parameter's standard error, which sets the scale of the search.
+
+    The set is every value that the test does not reject (Dufour 1997).
+    """
     moments = tester.moments
     parameter = moments.model.parameters[int(tester.tested.argmax())]
     at = cache(lambda value: tester(np.array([value])))
@@ -59,7 +72,12 @@ def invert(tester: Tester, level: float, error: float) -> ConfidenceSet:
     # K is zero wherever the objective is flat, and a narrow piece or gap hides at any turn.
     if not is_s:
         grid = _with_turns(grid, lambda value: at(value).objective, lambda *_: True)
-    grid = _with_turns(grid, margin, lambda value, is_peak: (value < 0) == is_peak)
+
+    def may_cross(value: float, height: float) -> bool:
+        is_ripple = is_s and value > -_RIPPLE * height
+        return value < 0 if height > 0 else value >= 0 and not is_ripple
+
+    grid = _with_turns(grid, margin, may_cross)
     return _scanned(grid, margin, bounds, parameter.name, parameter.start, error, is_pencil)
 
 
@@ -91,7 +109,7 @@ def _outwards(
         is_last = distance >= abs(bound - centre)
         value = bound if is_last else centre + math.copysign(distance, bound - centre)
         if is_last and math.isnan(margin(value)):  # many models are degenerate on their bound
-            value += 1e-6 * (centre - bound)
+            value += _OFF_BOUND * (centre - bound)
         undefined = undefined + 1 if math.isnan(margin(value)) else 0
         if not undefined:
             yield value
@@ -100,15 +118,18 @@ def _outwards(
 
 
 def _with_turns(
-    grid: list[float], function: Function, matters: Callable[[float, bool], bool]
+    grid: list[float], function: Function, matters: Callable[[float, float], bool]
 ) -> list[float]:
-    """The grid and the function's turning points, if their value and direction matter."""
+    """The grid and the function's turning points, if they matter.
+
+    `matters` is given a turn's value and its height over its neighbours, negative in a trough.
+    """
     turns = []
     for left, middle, right in zip(grid, grid[1:], grid[2:], strict=False):
         value = function(middle)
         rise, fall = value - function(left), value - function(right)
-        is_turn = rise * fall > 0 and abs(rise + fall) > 1e-7 * (abs(value) + 1)
-        if is_turn and matters(value, rise > 0):
+        is_turn = rise * fall > 0 and abs(rise + fall) > _FLAT * (abs(value) + 1)
+        if is_turn and matters(value, rise + fall):
             turns.append(_turn(function, left, right, math.copysign(1, rise)))
     return sorted({*grid, *(turn for turn in turns if not math.isnan(function(turn)))})
 
@@ -116,7 +137,7 @@ def _with_turns(
 def _turn(function: Function, low: float, high: float, sign: float) -> float:
     """The maximum of `sign` times the function, by golden sections."""
     left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
-    for _ in range(24):
+    for _ in range(_SECTIONS):
         if sign * function(left) > sign * function(right):
             high, right, left = right, left, right - _GOLDEN * (right - low)
         else:
@@ -127,10 +148,10 @@ def _turn(function: Function, low: float, high: float, sign: float) -> float:
 def _crossing(margin: Function, low: float, high: float, error: float) -> float:
     """By false position, with a halving whenever that is slow."""
     is_slow = True
-    while (width := high - low) > 1e-9 * (error + 1e-3 * abs(low)):
+    while (width := high - low) > _PRECISION * error + _RELATIVE_PRECISION * abs(low):
         share = margin(low) / (margin(low) - margin(high))
         middle = low + width * (share if 0 < share < 1 and not is_slow else 0.5)
-        if abs(margin(middle)) < 1e-11:
+        if abs(margin(middle)) < _AT_LEVEL:
             return middle
         # A value that cannot be tested is not rejected.
         low, high = (middle, high) if (margin(middle) < 0) == (margin(low) < 0) else (low, middle)
@@ -151,10 +172,12 @@ def _scanned(
     changes = ((a, b) for a, b in pairwise(grid) if (margin(a) >= 0) != (margin(b) >= 0))
     ends: list[Number] = [_crossing(margin, a, b, error) for a, b in changes]
     caveats, limits = [], []
-    if jumps := [f"{end:.4g}" for end in ends if end is not None and not abs(margin(end)) < 1e-4]:
+    if jumps := [f"{end:.4g}" for end in ends if end is not None and not abs(margin(end)) < _JUMP]:
         caveats.append(f"The statistic jumps at {listed(jumps)}, so the set is approximate there.")
     for side, last, bound in (("below", grid[0], bounds[0]), ("above", grid[-1], bounds[1])):
-        is_at_bound = math.isfinite(bound) and abs(last - bound) <= 2e-6 * abs(centre - bound)
+        is_at_bound = math.isfinite(bound) and abs(last - bound) <= 2 * _OFF_BOUND * abs(
+            centre - bound
+        )
         is_whole = has_limit and abs(last - centre) > 0.9 * error * _DISTANCES[-1]
         is_inside = margin(last) >= 0
         if is_inside:

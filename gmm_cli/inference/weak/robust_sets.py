@@ -1,26 +1,36 @@
 """The requests `anderson_rubin`, `kleibergen` and `clr`: a test, and its set or region."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from gmm_cli.core.arrays import Array
+from gmm_cli.core.arrays import Array, Mask
+from gmm_cli.core.distributions import chi2_sf
 from gmm_cli.core.errors import EstimationError, Fault, SpecError, listed
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.progress import Progress
 from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
-from gmm_cli.inference.efficient import guarded
+from gmm_cli.estimators.search.newton import Point
+from gmm_cli.estimators.search.profile import GlobalProfile, minimise_others
+from gmm_cli.inference.efficient import check_inexact, guarded
 from gmm_cli.inference.names import resolve
 from gmm_cli.inference.requests import NamedTest
 from gmm_cli.inference.weak.inversion import ConfidenceSet, invert
-from gmm_cli.inference.weak.null_moments import NullMoments, null_moments
+from gmm_cli.inference.weak.null_moments import NullMoments, Recomputed, null_moments
 from gmm_cli.inference.weak.section import WeakTest
+from gmm_cli.inference.weak.slices import Slices
 from gmm_cli.inference.weak.statistics import Statistic, Tester
 from gmm_cli.models.model import MomentModel
 
 _CURVE_POINTS, _REGION_POINTS = 61, 35
+# About as many values are tested in finding a set. It only scales the progress bar.
+_VALUES_PER_SET = 160
+# So many standard errors from the estimate are off any plot of a set.
+_FAR = 30
 
 
 def read_null(named: NamedTest[WeakTest], model: MomentModel) -> dict[str, float]:
@@ -68,10 +78,14 @@ def _robust_test(named: NamedTest[WeakTest], kind: Statistic, fit: Fit, notes: N
     shown = listed([f"{parameter} = {value:g}" for parameter, value in null.items()], 3)
     label = f"{named.title} of {shown}"
 
+    points = _VALUES_PER_SET * len(null) + (_CURVE_POINTS if len(null) == 1 else _REGION_POINTS**2)
+    progress = Progress(named.title, points)
+
     def compute() -> TestResult:
-        family = _Family(fit, null_moments(fit, null), kind, named.requests.level)
+        check_inexact(fit)
+        family = _Family(fit, null_moments(fit, null), kind, named.requests.level, progress)
         tester, order = family.tester(list(null)), family.order(list(null))
-        outcome = tester(np.array(list(null.values()))[order])
+        outcome = tester(values := np.array(list(null.values()))[order])
         if math.isnan(outcome.p_value):
             raise EstimationError(f"At {shown} the moments are not finite, or S has no inverse.")
         result: TestResult = {
@@ -81,7 +95,7 @@ def _robust_test(named: NamedTest[WeakTest], kind: Statistic, fit: Fit, notes: N
             "p_value": outcome.p_value,
             "parameters": list(null),
         }
-        said = family.assumptions(tester)
+        said = family.assumptions(tester) + family.far_minimum(tester, values)
         if test.invert and len(null) == 1:
             said += family.add_set(result, *null)
         elif test.invert and len(null) == 2:
@@ -95,7 +109,9 @@ def _robust_test(named: NamedTest[WeakTest], kind: Statistic, fit: Fit, notes: N
             result["note"] = " ".join(said)
         return result
 
-    return guarded(label, compute)
+    result = guarded(label, compute)
+    progress.erase()
+    return result
 
 
 @dataclass(frozen=True)
@@ -106,6 +122,7 @@ class _Family:
     moments: NullMoments
     kind: Statistic
     level: float
+    progress: Progress
 
     def order(self, names: Sequence[str]) -> list[int]:
         """Testers take values in the model's order."""
@@ -117,7 +134,34 @@ class _Family:
         root = self.fit.estimate.last.bread_root[kept]
         lengths = np.linalg.norm(root[tested], axis=1)
         ridge = root @ np.linalg.pinv(root[tested] / lengths[:, None]) / lengths
-        return Tester(self.moments, self.kind, tested, ridge, extra_df)
+        minimise = self._minimiser(~tested)
+        return Tester(self.moments, self.kind, tested, ridge, minimise, self.progress, extra_df)
+
+    @property
+    def _is_global(self) -> bool:
+        """Anderson-Rubin is the least value over the others, and a nonlinear model may have many.
+
+        K and CLR rest on the minimum that a consistent estimate is near, however low others are.
+        """
+        return self.kind.uses_all_moments and not self.moments.model.is_linear
+
+    def _minimiser(self, free: Mask) -> Callable[[Sequence[Array]], Point]:
+        objective, model = self.moments.objective, self.moments.model
+        if not self._is_global:
+            return partial(minimise_others, objective, free=free, bounds=model.bounds)
+        closed_form = self._slices and self._slices.minimiser(free)
+        return closed_form or GlobalProfile(objective, free, model.bounds, self._errors)
+
+    @cached_property
+    def _slices(self) -> Slices | None:
+        moments = self.moments
+        if not (self._is_global and isinstance(moments, Recomputed)):
+            return None
+        return Slices.of(moments.model, moments.method.covariance, self._errors)
+
+    @property
+    def _errors(self) -> Array:
+        return np.array([self._error(name) for name in self.moments.model.names])
 
     def assumptions(self, tester: Tester) -> list[str]:
         said = []
@@ -126,6 +170,14 @@ class _Family:
         if others := np.array(self.moments.model.names)[~tester.tested].tolist():
             said.append(f"Minimised out, and taken as well identified: {listed(others, 4)}.")
         return said
+
+    def far_minimum(self, tester: Tester, values: Array) -> list[str]:
+        model, theta = self.moments.model, tester.restricted(values).theta
+        is_far = ~tester.tested & (np.abs(theta - model.start) > _FAR * self._errors)
+        if not (self._is_global and is_far.any()):
+            return []
+        at = listed([f"{model.names[j]} = {theta[j]:.4g}" for j in np.flatnonzero(is_far).tolist()])
+        return [f"The least value is at {at}, far from the estimate; bounds would rule that out."]
 
     def add_set(self, result: TestResult, name: str) -> list[str]:
         tester = self.tester([name])
@@ -143,8 +195,7 @@ class _Family:
         """Minimising the other parameter out at the joint critical value projects the S region."""
         sets = [invert(self.tester([n], extra_df=1), self.level, self._error(n)) for n in names]
         xs, ys = (self._window(n, s, _REGION_POINTS) for n, s in zip(names, sets, strict=True))
-        tester, order = self.tester(names), self.order(names)
-        values = np.array([[tester(np.array([x, y])[order]).p_value for y in ys] for x in xs])
+        values = self._p_values(names, xs, ys)
         grids = [xs.tolist(), ys.tolist()]
         result["region"] = {"parameters": names, "grids": grids, "values": values.tolist()}
         said = []
@@ -162,6 +213,16 @@ class _Family:
             said.append("The region is empty.")
         return said
 
+    def _p_values(self, names: list[str], xs: Array, ys: Array) -> Array:
+        tester, order, model = self.tester(names), self.order(names), self.moments.model
+        if self._slices is None or len(model.parameters) > 2:
+            return np.array([[tester(np.array([x, y])[order]).p_value for y in ys] for x in xs])
+        statistics = model.counts.units * self._slices.surface(
+            dict(zip(names, (xs, ys), strict=True))
+        )
+        p_values = np.vectorize(chi2_sf)(statistics, tester.df)
+        return np.where(np.isfinite(statistics), p_values, np.nan)
+
     def _error(self, name: str) -> float:
         index = self.fit.model.names.index(name)
         error = float(self.fit.standard_errors[index])
@@ -171,7 +232,7 @@ class _Family:
         """Around the estimate and the ends of the set that are not far from it."""
         parameter = self.moments.model.parameters[self.moments.model.names.index(name)]
         centre, error = parameter.start, self._error(name)
-        shown = [end for end in found.ends if abs(end - centre) < 30 * error]
+        shown = [end for end in found.ends if abs(end - centre) < _FAR * error]
         low, high = min([centre - 3 * error, *shown]), max([centre + 3 * error, *shown])
         room = 0.15 * (high - low)
         return np.linspace(

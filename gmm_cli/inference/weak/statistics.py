@@ -1,6 +1,7 @@
 """Stock and Wright's (2000) S, and Kleibergen's (2005) K and conditional likelihood ratio."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 from typing import NamedTuple
@@ -10,8 +11,8 @@ import numpy as np
 from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.core.distributions import chi2_sf
 from gmm_cli.core.linalg import inverse_root, nonzero
+from gmm_cli.core.progress import Progress
 from gmm_cli.estimators.search.newton import Point
-from gmm_cli.estimators.search.profile import minimise_others
 from gmm_cli.inference.weak.null_moments import Local, NullMoments
 
 
@@ -40,6 +41,9 @@ class Tester:
     tested: Mask
     ridge: Array
     """How all the estimates move with each of the tested ones."""
+    minimise: Callable[[Sequence[Array]], Point]
+    """From some starts to the least objective over the parameters that are not tested."""
+    progress: Progress
     extra_df: int = 0
     """Counts so many of the others as tested, which projects a joint region."""
     _visited: dict[tuple[float, ...], Point] = field(default_factory=dict)
@@ -58,7 +62,7 @@ class Tester:
         return self.moments.model.start
 
     def __call__(self, values: Array) -> Outcome:
-        point, n = self._restricted(values), self.moments.model.counts.units
+        point, n = self.restricted(values), self.moments.model.counts.units
         if not point.is_finite:
             return Outcome()
         total = n * point.value
@@ -78,11 +82,8 @@ class Tester:
         )
         return Outcome(ratio, conditional_p_value(ratio, rank, self.df, self._spare), total)
 
-    def _restricted(self, values: Array) -> Point:
-        """The others follow their minimum outwards from the estimate.
-
-        Far from it the objective levels off, and has minima that no consistent estimate is near.
-        """
+    def restricted(self, values: Array) -> Point:
+        """The search for the others starts where their minimum leads, out from the estimate."""
         key, centre = tuple(values.tolist()), self._estimate[self.tested]
         if key not in self._visited:
             starts: list[Array] = [self._estimate + self.ridge @ (values - centre)]
@@ -97,8 +98,8 @@ class Tester:
                 starts.append((self._visited[nearest].theta if nearest else self._estimate).copy())
             for start in starts:
                 start[self.tested] = values
-            objective, bounds = self.moments.objective, self.moments.model.bounds
-            self._visited[key] = minimise_others(objective, starts, ~self.tested, bounds)
+            self._visited[key] = self.minimise(starts)
+            self.progress.advance()
         return self._visited[key]
 
 

@@ -1,0 +1,168 @@
+"""The least Anderson-Rubin objective of a model that is linear in one of its parameters.
+
+With the others held, ḡ is linear and S quadratic in that one. So one pass over the rows gives the
+objective along its whole axis, as it does for β at each γ of an Euler equation.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array, Mask
+from gmm_cli.core.linalg import SINGULAR, nonzero
+from gmm_cli.covariance.base import MomentCovariance, SumOfProducts
+from gmm_cli.estimators.search.newton import Point
+from gmm_cli.inference.weak.line_search import least_on_grid
+from gmm_cli.inference.weak.small_models import count_equations, expanded
+from gmm_cli.models.contributions import Contributions
+from gmm_cli.models.model import MomentModel
+
+# Along the linear axis the objective is a smooth function of an angle, which these sample.
+_ANGLES = np.linspace(-1, 1, 25) * (np.pi / 2 - 1e-6)
+# The other axis is sampled at so many standard errors from the estimate, out to this many times
+# the parameter's size, and evenly between any bounds.
+_DISTANCES, _REACH, _EVEN_RUNGS = np.sinh(0.4 * np.arange(1, 60)), 1e3, 25
+_EDGE_HALVINGS = 3
+
+
+class _Slice(NamedTuple):
+    """At origin + unit·t the moments are (1, t) @ `means`, and `joint` is their covariance."""
+
+    origin: float
+    unit: float
+    means: Array
+    joint: Array
+
+
+def _objectives(slices: Sequence[_Slice], values: Array | float) -> Array:
+    """ḡ'S⁻¹ḡ of one slice at many values, or of many at one. Infinite where S has no inverse."""
+    origins, units, means, joint = map(np.array, zip(*slices, strict=True))
+    t = ((values - origins) / units)[:, None]
+    mean, t = means[:, 0] + t * means[:, 1], t[..., None]
+    s = joint[:, 0, :, 0] + t * (joint[:, 0, :, 1] + joint[:, 1, :, 0] + t * joint[:, 1, :, 1])
+    scale = nonzero(np.sqrt(np.abs(np.einsum("aii->ai", s))))
+    s = s / scale[:, None] / scale[..., None]
+    is_finite = np.isfinite(s.sum(axis=(1, 2)) + mean.sum(axis=1))
+    variances, axes = np.linalg.eigh(np.where(is_finite[:, None, None], s, 0.0))
+    found = (((mean / scale)[:, None] @ axes)[:, 0] ** 2 / variances).sum(axis=1)
+    return np.where(variances[:, 0] > SINGULAR, found, np.inf)
+
+
+@dataclass
+class Slices:
+    """`model` starts at the estimate, and `errors` are its standard errors."""
+
+    model: MomentModel
+    covariance: MomentCovariance
+    linear: int
+    errors: Array
+    _known: dict[bytes, _Slice] = field(default_factory=dict)
+    _found: dict[float, float] = field(default_factory=dict)
+    """The best value of the other parameter, for each of the linear one so far."""
+
+    def __post_init__(self) -> None:
+        self._equations = count_equations(self.model, self.model.start)
+
+    @classmethod
+    def of(cls, model: MomentModel, covariance: MomentCovariance, errors: Array) -> "Slices | None":
+        linear: frozenset[int] = getattr(model.equations, "linear_in", frozenset())
+        is_quadratic = isinstance(covariance, SumOfProducts) or covariance.is_homoskedastic
+        return cls(model, covariance, min(linear), errors) if linear and is_quadratic else None
+
+    def minimiser(self, free: Mask) -> Callable[[Sequence[Array]], Point] | None:
+        """From some starts to the least objective over the `free` parameters, if slices help."""
+        indices = np.flatnonzero(free).tolist()
+        if indices == [self.linear]:
+            return lambda starts: self._over_linear(starts[0])
+        if len(free) == 2 and len(indices) < 2:
+            search = self._over_other if indices else self._at
+            return lambda starts: search(starts[0])
+        return None
+
+    def surface(self, grids: Mapping[str, Array]) -> Array:
+        """The objective of a model with two parameters, on a grid with an axis for each."""
+        start, other = self.model.start, 1 - self.linear
+        along, across = (grids[self.model.names[j]] for j in (self.linear, other))
+        rows = [_objectives([self._slice(_with(start, other, value))], along) for value in across]
+        return np.array(rows) if next(iter(grids)) == self.model.names[other] else np.array(rows).T
+
+    def _slice(self, theta: Array) -> _Slice:
+        held = theta.copy()
+        held[self.linear] = 0
+        if (key := held.tobytes()) not in self._known:
+            self._known[key] = self._read(held)
+        return self._known[key]
+
+    def _read(self, held: Array) -> _Slice:
+        """About the least-squares value, so that the terms of S do not cancel."""
+        linear = self.linear
+
+        def products(units: Contributions) -> Array:
+            both = np.stack([units.derivatives[linear], units.residuals]).reshape(2, -1)
+            return both @ both.T
+
+        (slope, cross), (_, square) = self.model.fold(held, products)
+        origin = -cross / slope
+        unit = math.sqrt(max(square + origin * cross, SINGULAR * square) / slope) or 1.0
+        mixes = np.zeros((2, 1 + len(held)))
+        mixes[0, 0], mixes[:, 1 + linear] = 1, (origin, unit)
+        both = expanded(self.model, held, mixes, self._equations)
+        means = both.mean(held[:0])[0].reshape(2, -1)
+        joint = self.covariance.matrix(both, held[:0]).reshape(*means.shape, *means.shape)
+        return _Slice(origin, unit, means, joint)
+
+    def _at(self, theta: Array) -> Point:
+        return _point(theta, _objectives([self._slice(theta)], theta[self.linear])[0])
+
+    def _over_linear(self, theta: Array) -> Point:
+        own, parameter = self._slice(theta), self.model.parameters[self.linear]
+        ends = np.arctan((np.array([parameter.lower, parameter.upper]) - own.origin) / own.unit)
+
+        def objectives(angles: Array) -> Array:
+            return _objectives([own], own.origin + own.unit * np.tan(angles))
+
+        angle, value = least_on_grid(objectives, np.unique(np.clip(_ANGLES, *ends)))
+        return _point(_with(theta, self.linear, own.origin + own.unit * math.tan(angle)), value)
+
+    def _over_other(self, theta: Array) -> Point:
+        other, held = 1 - self.linear, theta[self.linear]
+
+        def objectives(values: Array) -> Array:
+            return _objectives([self._slice(_with(theta, other, v)) for v in values], held)
+
+        nearest = sorted(self._found, key=lambda value: abs(value - held))[:2]
+        grid = np.union1d(self._rungs, [self._found[value] for value in nearest])
+        self._found[held], value = least_on_grid(objectives, grid)
+        return _point(_with(theta, other, self._found[held]), value)
+
+    @cached_property
+    def _rungs(self) -> Array:
+        """Values of the other parameter, closing in on where S ceases to have an inverse."""
+        other, start = 1 - self.linear, self.model.start
+        parameter, error = self.model.parameters[other], self.errors[other]
+        centre, lower, upper = parameter.start, parameter.lower, parameter.upper
+        distances = error * _DISTANCES
+        distances = distances[distances < _REACH * max(error, abs(centre))]
+        even = [np.linspace(centre, end, _EVEN_RUNGS) for end in (lower, upper) if np.isfinite(end)]
+        rungs = np.concatenate([[centre], centre - distances, centre + distances, *even])
+        rungs = np.unique(np.clip(rungs, lower, upper))
+        for _ in range(_EDGE_HALVINGS):
+            slices = [self._slice(_with(start, other, value)) for value in rungs]
+            edges = np.diff(np.isfinite(_objectives(slices, start[self.linear])))
+            rungs = np.union1d(rungs, (rungs[1:] + rungs[:-1])[edges] / 2)
+        return rungs
+
+
+def _with(theta: Array, index: int, value: float) -> Array:
+    moved = theta.copy()
+    moved[index] = value
+    return moved
+
+
+def _point(theta: Array, value: float) -> Point:
+    """Without derivatives, which no reader of a minimum needs."""
+    return Point(theta, float(value), np.zeros(len(theta)), np.eye(len(theta)), float(value))
