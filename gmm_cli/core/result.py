@@ -224,7 +224,6 @@ class Explanation(TypedDict):
     matches: list[Trial]
     nearest: list[Trial]
     tried: int
-    most_changes: int
 
 
 class Measured(TypedDict):

@@ -122,6 +122,8 @@ def _result(prepared: Prepared, fit: Fit, findings: Findings, notes: Notes) -> R
         result["provenance"]["files"] = files
     if spec.output.labels_from_data:
         result["variable_labels"] = prepared.engine.variable_labels()
+    for name, errors in findings.other_errors.items():
+        result["parameters"][name].update(cast("Any", errors))
     if findings.reduced_form:
         result["reduced_form"] = findings.reduced_form
     if findings.fit:

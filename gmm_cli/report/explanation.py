@@ -35,7 +35,7 @@ def _verdict(found: Explanation) -> str:
     if quoted is not None and float(quoted) not in counts:
         advice = "The samples differ; gmm validate shows which rows are lost, and why."
     return (
-        f"None of {found['tried']:,} combinations of up to {found['most_changes']} changes gives "
+        f"None of {found['tried']:,} combinations of conventions gives "
         f"these numbers.\n{advice}\nThe nearest:"
     )
 

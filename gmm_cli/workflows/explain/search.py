@@ -24,8 +24,8 @@ Numbers = Sequence[float | None]
 """Ours, for each quoted number."""
 
 _MOST_CHANGES = 5
-# Past this many fits, the search takes no further step, since each costs more than all before.
-_MOST_FITS = 150
+# Of the combinations of so many changes that move the estimates, the most promising are fitted.
+_MOST_FITS = {2: 80, 3: 40, 4: 20, 5: 0}
 _NEAREST = 5
 _UNASKED: dict[str, Any] = {"tests": {}, "derived": {}, "margins": [], "bootstrap": None}
 
@@ -38,9 +38,9 @@ def explain(
     quoted = [number.among(names) for number in quoted]
     search = _Search(_Trier(model, quoted, context), workers)
     others = conventions.alternatives(model.spec)
-    matches, depth = search.fewest([{}], others)
+    matches = search.fewest([{}], others)
     if matches != [{}]:
-        matches += search.fewest(*conventions.presets(model.spec))[0]
+        matches += search.fewest(*conventions.presets(model.spec))
     if not matches:
         search.refine_nearest(others)
     return as_json(
@@ -51,7 +51,6 @@ def explain(
             "matches": [search.trial(changes) for changes in sorted(matches, key=len)],
             "nearest": [] if matches else list(map(search.trial, search.nearest())),
             "tried": len(search.found),
-            "most_changes": depth,
         }
     )
 
@@ -113,18 +112,20 @@ class _Search:
         self._trier, self._workers, self._spec = trier, workers, trier.model.spec
         self.found: dict[str, tuple[Changes, Numbers]] = {}
 
-    def fewest(
-        self, starts: Sequence[Changes], others: conventions.Alternatives
-    ) -> tuple[list[Changes], int]:
-        """The matches that add the fewest changes to a start, and how many were tried at most."""
-        before = len(self.found)
-        for count in range(min(_MOST_CHANGES, len(others)) + 1):
-            candidates = [{**start, **more} for start in starts for more in _sets(others, count)]
-            tried = self._try(filter(self._is_hopeful, candidates))
-            matches = [changes for changes in tried if self._distance(changes) == 0]
-            if matches or len(self.found) - before > _MOST_FITS:
-                break
-        return matches, count
+    def fewest(self, starts: Sequence[Changes], others: conventions.Alternatives) -> list[Changes]:
+        """The matches that add the fewest changes to one of the `starts`."""
+        for count in range(_MOST_CHANGES + 1):
+            every = ({**start, **more} for start in starts for more in _sets(others, count))
+            candidates = [c for c in every if not conventions.is_idle(c, self._spec)]
+            moving = sorted((c for c in candidates if self._moving(c) == c), key=self._promise)
+            # Changes of the errors alone are worth a fit only where the estimates are met.
+            hopeful = [
+                c for c in candidates if self._trier.could_match(self._numbers(self._moving(c)))
+            ]
+            tried = self._try([*moving[: _MOST_FITS.get(count)], *hopeful])
+            if matches := [changes for changes in tried if self._distance(changes) == 0]:
+                return matches
+        return []
 
     def refine_nearest(self, others: conventions.Alternatives) -> None:
         """No estimate is met, but the errors of the nearest can still come nearer."""
@@ -156,13 +157,15 @@ class _Search:
                 self.found[_identity(changes)] = changes, numbers
         return [changes for changes in new if self._numbers(changes) is not None]
 
-    def _is_hopeful(self, changes: Changes) -> bool:
-        """Changes of the errors alone are worth a fit only where the estimates are met."""
+    def _moving(self, changes: Changes) -> Changes:
         spec = self._spec
-        moving = {k: v for k, v in changes.items() if conventions.moves_estimates(k, changes, spec)}
-        if conventions.is_idle(changes, spec):
-            return False
-        return moving == changes or self._trier.could_match(self._numbers(moving))
+        return {k: v for k, v in changes.items() if conventions.moves_estimates(k, changes, spec)}
+
+    def _promise(self, changes: Changes) -> tuple[int, float]:
+        """Least where each way of undoing one change could be fitted, and one of them came near."""
+        undone = [self._moving({k: changes[k] for k in changes if k != key}) for key in changes]
+        distances = [self._distance(own) for own in undone if self._numbers(own) is not None]
+        return len(undone) - len(distances), min(distances, default=0.0)
 
     def _numbers(self, changes: Changes) -> Numbers | None:
         return self.found.get(_identity(changes), (None, None))[1]
