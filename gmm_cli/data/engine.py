@@ -1,8 +1,8 @@
 """How a source becomes frames: here, as one frame in memory."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,10 +11,12 @@ from gmm_cli.core.arrays import Ints
 from gmm_cli.core.errors import DataError
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import LocalParts, Parts
-from gmm_cli.core.result import Loss
+from gmm_cli.core.result import JoinSummary, Loss
 from gmm_cli.data.sample.frame import Frame
 from gmm_cli.data.section import DataSpec
 from gmm_cli.data.table import Categories, Source, Table
+
+AnyTable = TypeVar("AnyTable", bound=Table)
 
 
 @dataclass(frozen=True)
@@ -28,16 +30,39 @@ class Wanted:
     lags: int
     leads: int
 
+    def also(self, other: "Wanted") -> "Wanted":
+        columns = list(dict.fromkeys([*self.columns, *other.columns]))
+        return replace(self, columns=columns, labels=self.labels | other.labels)
+
+    def unsorted(self) -> "Wanted":
+        """The same columns of rows that stay in the file's order."""
+        return replace(self, entity=None, time=None)
+
+
+@dataclass(frozen=True)
+class Read:
+    """Tables of consecutive rows, before they are sorted."""
+
+    tables: Parts[Table]
+    n_read: int
+    lost: Sequence[Loss] = ()
+    origins: Ints | None = None
+    """Each row's index in the file, if one table in memory lacks some."""
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_read - sum(loss["rows"] for loss in self.lost)
+
 
 @dataclass(frozen=True)
 class Loaded:
     frames: Parts[Frame]
     n_read: int
     lost: Sequence[Loss]
-    """Rows that have no place in a frame, for want of an entity or a time."""
+    """Rows that have no place in a frame: not kept, aggregated, or without an entity or time."""
     periods: dict[int, str]
     """The label of each time value that occurs."""
-    joins: Sequence[Any] = ()
+    joins: Sequence[JoinSummary] = ()
     """How many rows each joined file matched."""
 
 
@@ -61,7 +86,30 @@ class Engine(Protocol):
         return {}
 
 
-class MemoryEngine(Engine):
+class Sieve(Protocol):
+    """What picks a file's rows before anything else is done to them."""
+
+    @property
+    def wanted(self) -> Wanted: ...
+
+    def rows(self, tables: Parts[AnyTable], notes: Notes) -> Parts[tuple[AnyTable, Ints]]:
+        """Each table, with the rows of it to keep."""
+
+    def losses(self, n_read: int, n_kept: int) -> list[Loss]: ...
+
+
+class Store(Engine, Protocol):
+    """An engine that reads and sorts in two steps, between which other files can be joined."""
+
+    def read(self, wanted: Wanted, notes: Notes, sieve: Sieve | None = None) -> Read: ...
+
+    def framed(self, read: Read, wanted: Wanted, notes: Notes) -> Loaded: ...
+
+    def load(self, wanted: Wanted, notes: Notes) -> Loaded:
+        return self.framed(self.read(wanted, notes), wanted, notes)
+
+
+class MemoryEngine(Store):
     def __init__(self, source: Source, spec: DataSpec) -> None:
         self._source, self._spec = source, spec
 
@@ -76,27 +124,42 @@ class MemoryEngine(Engine):
     def sha256(self) -> str:
         return self._source.sha256()
 
-    def load(self, wanted: Wanted, notes: Notes) -> Loaded:
+    def variable_labels(self) -> dict[str, str]:
+        return dict(self._source.variable_labels)
+
+    def read(self, wanted: Wanted, notes: Notes, sieve: Sieve | None = None) -> Read:
+        wanted = wanted.also(sieve.wanted) if sieve else wanted
         table = self._source.read(wanted.columns, wanted.labels, notes)
         if table.n_rows == 0:
             raise no_rows(self.label)
-        time = None
-        labels: dict[int, str] = {}
-        if wanted.time:
-            times = table.categories(wanted.time)
-            periods, labels = read_calendar(times.levels, self._spec, notes)
-            time = Categories(times.codes, periods)
-        frame, lost = sorted_frame(table, wanted, time)
-        return Loaded(LocalParts([frame]), table.n_rows, lost, labels)
+        if sieve:
+            ((_, rows),) = sieve.rows(LocalParts([table]), notes).gather("")
+            if lost := sieve.losses(table.n_rows, len(rows)):
+                return Read(LocalParts([table.take(rows)]), table.n_rows, lost, rows)
+        return Read(LocalParts([table]), table.n_rows)
+
+    def framed(self, read: Read, wanted: Wanted, notes: Notes) -> Loaded:
+        return framed_in_memory(read, wanted, self._spec, notes)
+
+
+def framed_in_memory(read: Read, wanted: Wanted, spec: DataSpec, notes: Notes) -> Loaded:
+    (table,) = read.tables.gather("")
+    time = None
+    labels: dict[int, str] = {}
+    if wanted.time:
+        times = table.categories(wanted.time)
+        periods, labels = read_periods(times.levels, spec, notes)
+        time = Categories(times.codes, periods)
+    frame, lost = sorted_frame(table, wanted, time)
+    frame.origins = read.origins
+    return Loaded(LocalParts([frame]), read.n_read, [*read.lost, *lost], labels)
 
 
 def no_rows(label: str) -> DataError:
     return DataError(f"{label} has a header but no rows.", "Check it.", ("data", "path"))
 
 
-def read_calendar(
-    levels: NDArray[Any], spec: DataSpec, notes: Notes
-) -> tuple[Ints, dict[int, str]]:
+def read_periods(levels: NDArray[Any], spec: DataSpec, notes: Notes) -> tuple[Ints, dict[int, str]]:
     """The period of each distinct time value, and the label of each period."""
     from gmm_cli.data.time.periods import times_for
 
@@ -149,6 +212,7 @@ def _repeated_key(table: Table, wanted: Wanted, rows: Ints, count: int) -> DataE
     return DataError(
         f"Two rows have {' and '.join(values)}: {table.place(int(rows[0]))} and "
         f"{table.place(int(rows[1]))}.{others}",
-        "Remove one." if wanted.entity else "Remove one, or name data.entity if this is a panel.",
+        "Remove one, or choose among them with data.keep"
+        + ("." if wanted.entity else ". If this is a panel, name data.entity."),
         ("data", "time"),
     )

@@ -28,7 +28,7 @@ FIT = {
     "loglik": "Log likelihood",
 }
 _USUAL_FIT = ("r2", "within_r2", "cross_section_r2")
-FOR_PARITY = ("reduced_form_wald", "stock_wright", "anderson_lm")
+FOR_PARITY = ("reduced_form_wald", "stock_wright", "kleibergen_paap_wald")
 """Tests that the result holds since other tools print them. Tables show them on request."""
 _ON_REQUEST = ("n_parameters", "model", "first_stage", "bandwidth", *FOR_PARITY)
 

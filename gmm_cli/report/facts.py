@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from gmm_cli.assembly.template import Template
 from gmm_cli.core.result import Result
-from gmm_cli.covariance.record import Stated
-from gmm_cli.covariance.words import about_errors
 from gmm_cli.report.look import Look, bare
-from gmm_cli.templates import TEMPLATE_NAMES, template_named
+
+if TYPE_CHECKING:
+    from gmm_cli.assembly.template import Template
 
 
 def covariance_words(result: Result, look: Look) -> str:
@@ -17,6 +16,9 @@ def covariance_words(result: Result, look: Look) -> str:
     chosen: Mapping[str, Any] = result["covariance"]
     if "words" in chosen:
         return re.sub(r"`+([^`]+)`+", lambda name: look.label(name[1]), chosen["words"])
+    from gmm_cli.covariance.record import Stated
+    from gmm_cli.covariance.words import about_errors
+
     spec, template = result["spec"], _template(result)
     entity = spec["data"]["entity"] if template and template.units == "entities" else None
     return about_errors(Stated(spec.get("covariance", {}), chosen, look.label, entity))
@@ -42,6 +44,8 @@ def focus(result: Result) -> list[str]:
     return [*(template.focus if template else ()), *result["first_stage"], *endogenous]
 
 
-def _template(result: Result) -> Template | None:
+def _template(result: Result) -> "Template | None":
+    from gmm_cli.templates import TEMPLATE_NAMES, template_named
+
     name = result["spec"].get("model", {}).get("template")
     return template_named(name) if name in TEMPLATE_NAMES else None

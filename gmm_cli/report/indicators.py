@@ -32,7 +32,7 @@ def indicators(results: Sequence[Result], look: Look) -> dict[str, list[str]]:
 
 def _absorbed(result: Result) -> list[str]:
     """A slope brings its group's intercept along."""
-    names = []
+    names: list[str] = []
     for effect in map(without_levels, result["spec"].get("model", {}).get("absorb") or ()):
         slope = _SLOPE.fullmatch(effect)
         names += [slope[1], effect] if slope else ["#".join(effect.split("##"))]

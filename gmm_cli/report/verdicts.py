@@ -129,7 +129,9 @@ def findings(result: Result, look: Look) -> list[Finding]:
         text = "There are as many moments as parameters, so their validity cannot be tested."
         found.append(Finding("Exactly identified", text))
     tests = result["tests"]
-    measured = [name for name in _STRENGTH if tests.get(name, {}).get("statistic") is not None]
+    measured = [
+        name for name in _STRENGTH if name in tests and tests[name]["statistic"] is not None
+    ]
     if measured and not any(warning["code"] == "weak_instruments" for warning in warnings):
         found.append(_strength(measured[0], tests[measured[0]], look))
     unread = {*FOR_PARITY, *(["kleibergen_paap_lm", *_STRENGTH] if measured else ())}

@@ -1,7 +1,7 @@
 """Dealing rows into ranges of entities or of time, so that a partition can be lagged alone."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gmm_cli.core.arrays import Ints, Mask
 from gmm_cli.core.result import Loss
 from gmm_cli.data.engine import Wanted, sorted_frame
-from gmm_cli.data.partitioned.rows import Rows
+from gmm_cli.data.rows import Calendars, Rows
 from gmm_cli.data.sample.frame import Frame
 from gmm_cli.data.table import Categories
 
@@ -28,6 +28,8 @@ class Ranges:
     calendar: Categories | None
     """The period, as the code, of each distinct time value."""
     borders: NDArray[Any]
+    calendars: Calendars
+    """Those of the rows, which travel once with each task and not with each piece."""
 
     def _periods(self, rows: Rows) -> Categories | None:
         if self.calendar is None:
@@ -40,7 +42,7 @@ class Ranges:
         """Of the rows that have one, and which those are."""
         key = rows.categories(self.wanted.entity) if self.wanted.entity else self._periods(rows)
         if key is None:
-            return rows.origins, np.ones(rows.n_rows, bool)
+            return rows.positions, np.ones(rows.n_rows, bool)
         return key.levels[key.codes[key.codes >= 0]], key.codes >= 0
 
     def sample(self, rows: Rows) -> list[NDArray[Any]]:
@@ -71,18 +73,19 @@ class Ranges:
         return np.flatnonzero(np.cumsum(changes)).tolist()
 
     def split(self, rows: Rows) -> dict[int, Rows]:
+        rows = replace(rows, calendars={})
         first, last = self._reached(rows)
         return {g: rows.take(np.flatnonzero((first <= g) & (g <= last))) for g in self.groups(rows)}
 
     def frame(self, group: int, pieces: Sequence[Rows]) -> tuple[Frame, list[Loss]]:
-        rows = Rows.join(pieces)
+        rows = replace(Rows.join(pieces), calendars=self.calendars)
         frame, lost = sorted_frame(rows, self.wanted, self._periods(rows))
         if frame.entity is not None:
             # Entities' codes must differ from one range to the next.
             return Frame(
                 rows, frame.time, frame.entity + (group << 32), frame.order, None, rows.origins
             ), lost
-        time = rows.origins if self.calendar is None else frame.time
+        time = rows.positions if self.calendar is None else frame.time
         own = np.searchsorted(self.borders, time, "right") == group
         return Frame(rows, time, None, frame.order, own, rows.origins), lost
 
@@ -90,4 +93,4 @@ class Ranges:
 def unkeyed(rows: Rows) -> Iterator[Frame]:
     """Rows that need no others stay where they were read."""
     if rows.n_rows:
-        yield Frame(rows, rows.origins, origins=rows.origins)
+        yield Frame(rows, rows.positions, origins=rows.origins)
