@@ -101,6 +101,8 @@ class Sieve(Protocol):
 class Store(Engine, Protocol):
     """An engine that reads and sorts in two steps, between which other files can be joined."""
 
+    in_memory: bool = True
+
     def read(self, wanted: Wanted, notes: Notes, sieve: Sieve | None = None) -> Read: ...
 
     def framed(self, read: Read, wanted: Wanted, notes: Notes) -> Loaded: ...

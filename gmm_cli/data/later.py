@@ -26,6 +26,10 @@ class Later(Generic[T]):
             raise type(self._outcome).of(self._outcome.faults)
         return self._outcome
 
+    @property
+    def is_done(self) -> bool:
+        return self._make is None
+
     def now(self) -> "Later[T]":
         """Worked out, so that it lets go of what it is made from."""
         with suppress(DataError):
@@ -41,4 +45,4 @@ class Later(Generic[T]):
     ) -> "Later[Other]":
         """Worked out at once if all its parts are."""
         later = Later(lambda: function([part() for part in parts]))
-        return later.now() if all(part._make is None for part in parts) else later
+        return later.now() if all(part.is_done for part in parts) else later

@@ -113,7 +113,9 @@ class Rows:
     def now(self, labels: Collection[str]) -> "Rows":
         """Ready to be sent to another process."""
         columns = {name: column.now(name in labels) for name, column in self.columns.items()}
-        return replace(self, columns=columns)
+        is_time = {name for name in columns if self.kind(name).family is Family.TIME}
+        calendars = {n: c.now() for n, c in self.calendars.items() if n in labels or n in is_time}
+        return replace(self, columns=columns, calendars=calendars)
 
     def take(self, rows: Ints) -> "Rows":
         columns = {name: column.take(rows) for name, column in self.columns.items()}

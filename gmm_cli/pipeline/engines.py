@@ -1,11 +1,14 @@
 """Choosing where the rows are held."""
 
+from functools import partial
+
 from gmm_cli.core.errors import SpecError
 from gmm_cli.core.limits import memory_size
 from gmm_cli.core.notes import Notes
-from gmm_cli.data.engine import Engine, MemoryEngine
+from gmm_cli.data.engine import Engine, MemoryEngine, Store
+from gmm_cli.data.readers.files import label_of
 from gmm_cli.data.readers.open import files_of, open_source
-from gmm_cli.data.section import DataSpec
+from gmm_cli.data.section import DataSpec, JoinSpec
 from gmm_cli.data.table import Source
 from gmm_cli.pipeline.context import Context
 from gmm_cli.spec.root import Spec
@@ -26,9 +29,40 @@ def choose_engine(spec: Spec, context: Context, notes: Notes) -> Engine:
         if data.engine == "dask":
             cause = "The dask engine reads files, and these data are in memory."
             raise SpecError(cause, "Remove the engine.", ("data", "engine"))
-        return MemoryEngine(context.source or _first_sample(spec, notes), data)
-    if data.path is None:
+        store: Store = MemoryEngine(context.source or _first_sample(spec, notes), data)
+    elif data.path is None:
         raise SpecError("The spec names no data.", "Add 'data: FILE', or pass --data.", ("data",))
+    else:
+        store = _store(data, context, notes)
+    return _combined(store, data, context, notes)
+
+
+def _combined(store: Store, data: DataSpec, context: Context, notes: Notes) -> Engine:
+    if not (data.keep or data.aggregate or data.join):
+        return store
+    from gmm_cli.data.combine.engine import CombinedEngine
+
+    return CombinedEngine(store, data, partial(_joined, data, context), notes)
+
+
+def _joined(main: DataSpec, context: Context, entry: JoinSpec, notes: Notes) -> Engine:
+    """A joined file ends up in memory, but partitions may `keep` or `aggregate` it first."""
+    data = entry.as_data()
+    if data.keep or data.aggregate:
+        shared = {key: getattr(main, key) for key in ("engine", "partition_mb", "scheduler")}
+        data = data.model_copy(update=shared)
+    elif main.engine != "memory" and _is_large(data, context, Notes()):
+        raise SpecError(
+            f"A joined file is held in memory whole, and {label_of(data)} is large for that.",
+            "Make it the main file, 'keep' or 'aggregate' its rows, or set data.engine to memory.",
+            ("data", "path"),
+        )
+    else:
+        data = data.model_copy(update={"engine": "memory"})
+    return _combined(_store(data, context, notes), data, context, notes)
+
+
+def _store(data: DataSpec, context: Context, notes: Notes) -> Store:
     if data.engine == "dask" or (data.engine == "auto" and _is_large(data, context, notes)):
         from gmm_cli.parallel.dask.connection import connect
 

@@ -25,6 +25,8 @@ from gmm_cli.parallel.dask.tasks import Cluster
 
 
 class PartitionedEngine(Store):
+    in_memory = False
+
     def __init__(self, cluster: Cluster, spec: DataSpec, folder: Path) -> None:
         self._cluster, self._spec = cluster, spec
         self._sha256 = start_hashing(files_of(spec, folder))

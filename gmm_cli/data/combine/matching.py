@@ -1,0 +1,197 @@
+"""Which of our key's values is which of theirs, however each file spells them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmm_cli.core.arrays import Ints
+from gmm_cli.core.errors import DataError
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.parts import Parts
+from gmm_cli.data.readers.columns import spell
+from gmm_cli.data.sample.cells import positions
+from gmm_cli.data.table import Categories, Family, Kind, Table, union
+
+if TYPE_CHECKING:
+    from gmm_cli.data.time.calendar import Calendar
+
+_NUMERAL = re.compile(r"0*([0-9]+)(?:\.0*)?")
+
+
+class Side(NamedTuple):
+    """One file's key column."""
+
+    tables: Parts[Table]
+    name: str
+    file: str
+    is_time: bool
+    """The spec declares it as the file's `time`."""
+
+    def kind(self) -> Kind:
+        name = self.name
+        return self.tables.fold(lambda table: table.kind(name), lambda first, _: first)
+
+    def calendar(self) -> "Calendar | None":
+        name = self.name
+        return self.tables.fold(lambda table: table.calendar(name), lambda first, _: first)
+
+    def levels(self, as_text: bool = False) -> NDArray[Any]:
+        name = self.name
+        return self.tables.fold(lambda table: view(table, name, as_text).levels, union)
+
+    def value_labels(self) -> dict[str, float]:
+        """The code of each label that occurs."""
+        name = self.name
+
+        def own(table: Table) -> dict[str, float]:
+            text, numbers = table.text(name), table.numbers(name)
+            codes = np.zeros(len(text.levels) + 1)
+            codes[text.codes] = numbers
+            return dict(zip(text.levels.tolist(), codes.tolist(), strict=False))
+
+        return self.tables.fold(own, lambda left, right: left | right)
+
+
+class Spelling(NamedTuple):
+    """How one side's rows get the values that both sides share."""
+
+    name: str
+    as_text: bool
+    levels: NDArray[Any]
+    codes: Ints
+    """For each level, its index among the joined file's values, or -1."""
+
+    def on_rows(self, table: Table) -> Ints:
+        found = view(table, self.name, self.as_text)
+        return np.append(self.codes[positions(found.levels, self.levels)], -1)[found.codes]
+
+
+@dataclass(frozen=True)
+class Match:
+    ours: Spelling
+    theirs: Spelling
+    size: int
+
+
+def view(table: Table, name: str, as_text: bool) -> Categories:
+    return table.text(name) if as_text else table.categories(name)
+
+
+def match(ours: Side, theirs: Side, notes: Notes) -> Match:
+    sides, kinds = (ours, theirs), (ours.kind(), theirs.kind())
+    families = [kind.family for kind in kinds]
+    if (ours.is_time or theirs.is_time or Family.TIME in families) and (
+        timed := _as_periods(ours, theirs, Family.TIME in families)
+    ):
+        return timed
+    levels = [side.levels() for side in sides]
+    are_text = [own.dtype.kind == "U" for own in levels]
+    if Family.LABELLED in families and _go_by_labels(ours, theirs, families, levels):
+        notes.remark(f"{ours.name} and {theirs.name} of {theirs.file} are matched by their labels.")
+        return _as_spelled(ours, theirs)
+    if are_text[0] == are_text[1] or not all(map(len, levels)):
+        bits = min(kind.bits for kind in kinds)
+        is_rounded = not any(are_text) and any(kind.rounding for kind in kinds)
+        return _paired(
+            sides, levels, [own.astype(f"float{bits}") if is_rounded else own for own in levels]
+        )
+    digits = [_as_digits(own) for own in levels]
+    # Where 007 and 7 are different things in one file, only the same spelling matches.
+    is_merged = any(len(np.unique(own)) < len(own) for own in digits)
+    return _as_spelled(ours, theirs) if is_merged else _paired(sides, levels, digits)
+
+
+def _paired(
+    sides: Sequence[Side],
+    levels: Sequence[NDArray[Any]],
+    values: Sequence[NDArray[Any]],
+    as_text: bool = False,
+) -> Match:
+    """`values` stand for each side's levels, and are equal where these match."""
+    shared = np.unique(values[1])
+    ours, theirs = (
+        Spelling(side.name, as_text, own, positions(stand_ins, shared))
+        for side, own, stand_ins in zip(sides, levels, values, strict=True)
+    )
+    return Match(ours, theirs, len(shared))
+
+
+def _as_spelled(*sides: Side) -> Match:
+    levels = [side.levels(as_text=True) for side in sides]
+    return _paired(sides, levels, levels, as_text=True)
+
+
+def _as_digits(levels: NDArray[Any]) -> NDArray[np.str_]:
+    """The number 1830 and the text 001830 as one word."""
+    words = levels.tolist() if levels.dtype.kind == "U" else map(spell, levels.tolist())
+    return np.array([found[1] if (found := _NUMERAL.fullmatch(word)) else word for word in words])
+
+
+def _go_by_labels(
+    ours: Side, theirs: Side, families: Sequence[Family], levels: Sequence[NDArray[Any]]
+) -> bool:
+    """Beside words, or where both files label their codes and number one label differently."""
+    if all(family is Family.LABELLED for family in families):
+        other = theirs.value_labels()
+        return any(other.get(word, code) != code for word, code in ours.value_labels().items())
+    words = next((own for own in levels if own.dtype.kind == "U"), None)
+    return words is not None and not all(map(_NUMERAL.fullmatch, words.tolist()))
+
+
+def _as_periods(ours: Side, theirs: Side, is_spelled: bool) -> Match | None:
+    """None for counters, which match as numbers."""
+    own, other = ours.calendar(), theirs.calendar()
+    if own is None or other is None:
+        if not is_spelled:
+            return None
+        plain, timed = (ours, theirs) if own is None else (theirs, ours)
+        raise DataError(
+            f"'{timed.name}' of {timed.file} holds dates or periods, but '{plain.name}' of "
+            f"{plain.file} does not.",
+            "Write times like 1990-01-31, 1990-01, 1990Q1 or 199001, or join on other keys.",
+        )
+    frequency = _shared_frequency(ours, own, theirs, other)
+    calendars = (own, other)
+    periods = [calendar.periods(frequency) for calendar in calendars]
+    return _paired((ours, theirs), [calendar.levels for calendar in calendars], periods)
+
+
+def _shared_frequency(ours: Side, own: "Calendar", theirs: Side, other: "Calendar") -> str:
+    steps = [_years_apart(calendar) for calendar in (own, other)]
+    are_stated = [
+        c.step is not None and c.step.unit == "month" and c.step.size > 12 for c in (own, other)
+    ]
+    if own.frequency == other.frequency and (steps[0] == steps[1] or not any(are_stated)):
+        return own.frequency
+    # One date shows no frequency, and the dates of events need none to find their day.
+    is_event = not ours.is_time and other.frequency == "daily" and not own.moments.lengths.any()
+    if is_event or _is_one_date(own):
+        return other.frequency
+    if _is_one_date(other):
+        return own.frequency
+    words = [
+        f"{years}-yearly" if years > 1 else calendar.frequency
+        for calendar, years in zip((own, other), steps, strict=True)
+    ]
+    raise DataError(
+        f"The times of {ours.file} ('{ours.name}') are {words[0]}, and those of {theirs.file} "
+        f"('{theirs.name}') are {words[1]}.",
+        "Bring the finer file to the other's frequency with 'aggregate', or state a file's "
+        "'frequency' if it is not what its dates suggest.",
+    )
+
+
+def _years_apart(calendar: "Calendar") -> int:
+    if calendar.frequency != "yearly":
+        return 0
+    if calendar.step and calendar.step.unit == "month":
+        return calendar.step.size // 12
+    return int(np.gcd.reduce(calendar.year - calendar.year.min())) or 1
+
+
+def _is_one_date(calendar: "Calendar") -> bool:
+    return len(calendar.levels) == 1 and not calendar.step and not calendar.moments.lengths.any()
