@@ -63,6 +63,10 @@ class MomentCovariance(ABC):
         """The ν of an S that stays as noisy as a mean of ν squares, however long the sample."""
         return None
 
+    def reach(self, model: MomentModel) -> float:
+        """About how many periods apart it lets units be correlated."""
+        return self.chosen_bandwidth or 0.0
+
     def most_rank(self, model: MomentModel) -> int | None:
         """A limit on the rank of S that lies in its formula, not in the sample."""
         return None

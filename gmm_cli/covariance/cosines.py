@@ -35,6 +35,9 @@ class Cosines(SumOfProducts):
     def most_rank(self, model: MomentModel) -> int:
         return self.terms or default_terms(model.counts.units)
 
+    def reach(self, model: MomentModel) -> float:
+        return model.counts.units / self.most_rank(model)
+
     def tuned(self, model: MomentModel, theta: Array) -> "Cosines":
         return replace(self, terms=min(self.most_rank(model), max(model.counts.units - 1, 1)))
 

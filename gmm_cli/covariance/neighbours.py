@@ -59,7 +59,7 @@ class Neighbours:
             yield from self._kept
             return
         kept: list[tuple[slice, Any]] = []
-        pairs, progress = 0, Progress("Neighbours", len(self))
+        pairs, progress = 0, Progress("Finding neighbours", len(self))
         for run, tree in self._runs(0, len(self)):
             found = tree.sparse_distance_matrix(self._tree, self._chord, output_type="ndarray")
             found = found[found["j"] > found["i"] + run.start]

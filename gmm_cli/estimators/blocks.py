@@ -1,17 +1,10 @@
 """The independent blocks of a sample: its units or, where there are clusters, their sums."""
 
-from collections.abc import Iterator
-
-import numpy as np
-
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import SpecError
-from gmm_cli.core.parts import LocalParts, Parts
 from gmm_cli.covariance.base import Series
 from gmm_cli.covariance.cluster import Sums, sums_by, way_codes
-from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.estimators.fit import Method
-from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
 
@@ -31,17 +24,3 @@ def is_clustered(method: Method) -> bool:
 
 def by_cluster(model: MomentModel, theta: Array, series: Series) -> Sums:
     return sums_by(model, theta, series, way_codes)[0]
-
-
-def block_moments(model: MomentModel, theta: Array, clustered: bool) -> Parts[Array]:
-    """Each block's moments, (L, blocks), for work that reads them many times."""
-    if clustered:
-        return LocalParts([by_cluster(model, theta, Contributions.values)[1]])
-    equations, offset = model.equations, model.offset
-
-    def values(chunk: Chunk) -> Iterator[Array]:
-        with np.errstate(all="ignore"):
-            moments = Contributions(equations, chunk, theta, offset).values()
-        yield moments
-
-    return model.chunks.flat_map(values)

@@ -32,11 +32,12 @@ def check_method(model: MomentModel, method: Method) -> None:
     if scheme.check:
         scheme.check(model, method)
     _check_rank_limit(model, method)
+    k = max((p.equation_size or len(model.parameters) for p in model.parameters), default=0)
     free_rows = model.counts.observations - model.counts.absorbed
-    if model.targets is None and free_rows <= len(model.parameters):
+    if model.targets is None and free_rows <= k:
         raise EstimationError(
             f"{model.counts.observations} observation(s) are too few to estimate "
-            f"{len(model.parameters) + model.counts.absorbed} parameter(s) and their variance.",
+            f"{k + model.counts.absorbed} parameter(s) and their variance.",
             "Use more rows or fewer parameters.",
             ("data",),
         )

@@ -1,13 +1,12 @@
 """The covariance matrix of the estimates, in each of its forms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.linalg import symmetric
-from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.covariance.forms import FORMS, SANDWICH
 from gmm_cli.estimators.fit import Estimate, Method
 from gmm_cli.estimators.freedom import Freedom
@@ -115,8 +114,7 @@ def misspecification_form(model: MomentModel, estimate: Estimate, find_s: FindS)
 def freedom_of(model: MomentModel, estimate: Estimate) -> Freedom:
     """Where ν cosines weight q spare moments, V grows by (ν + J)/(ν − q) (Hwang and Sun 2017)."""
     method, last, k = estimate.method, estimate.last, len(model.parameters)
-    sizes = [parameter.equation_size or k for parameter in model.parameters]
-    freedom = _freedom(model, method.covariance, sizes, method.small_sample)
+    freedom = plain_freedom(model, method)
     terms, spare = freedom.cosine_terms, last.weight.rank - k
     if not terms or not last.weight.is_efficient or method.covariance.is_structured or not spare:
         return freedom
@@ -125,12 +123,11 @@ def freedom_of(model: MomentModel, estimate: Estimate) -> Freedom:
     return Freedom(factor * freedom.factors, [terms - spare] * k, terms)
 
 
-def _freedom(
-    model: MomentModel, covariance: MomentCovariance, sizes: Sequence[int], small_sample: bool
-) -> Freedom:
-    """`sizes` gives each coefficient the k of its equation."""
-    terms = covariance.cosine_terms
-    if not small_sample:
+def plain_freedom(model: MomentModel, method: Method) -> Freedom:
+    """What does not depend on the estimate. In a system, k is that of each parameter's equation."""
+    sizes = [parameter.equation_size or len(model.parameters) for parameter in model.parameters]
+    covariance, terms = method.covariance, method.covariance.cosine_terms
+    if not method.small_sample:
         return Freedom(np.ones(len(sizes)), [terms] * len(sizes), terms) if terms else Freedom()
     found = {size: covariance.small_sample(model, size) for size in set(sizes)}
     dfs = [terms or found[size][1] for size in sizes]

@@ -12,7 +12,15 @@ from gmm_cli.core.linalg import correlation, inverse_root, pseudo_inverse_root
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
+# `shrink` acts on a correlation matrix with an eigenvalue below this: its inverse is mostly noise.
 _NEAR_SINGULAR = 1e-10
+# An eigenvalue of a correlation matrix below this is negative by more than rounding.
+_NEGATIVE = -1e-8
+# A moment varies only by rounding if, per unit of its instrument, it has this share of another's
+# variance.
+_CONSTANT = 1e-20
+# A moment with a smaller loading in a null vector is not worth naming.
+_NAMED_LOADING = 0.01
 
 
 @dataclass(frozen=True)
@@ -86,11 +94,11 @@ def _is_degenerate(model: MomentModel, s: Array) -> bool:
     if model.iv is None:
         return False
     variances = np.diag(s) / np.diag(model.gram)
-    return bool(variances.min() < 1e-20 * variances.max())
+    return bool(variances.min() < _CONSTANT * variances.max())
 
 
 def _shrunk_weight(model: MomentModel, s: Array, n: int) -> Weight:
-    """Correlations shrunk to zero, by the oracle-approximating rule of Chen et al. (2010)."""
+    """Correlations shrunk to zero, by the oracle-approximating rule (Chen et al. 2010)."""
     scaled, scale = correlation(_named(model, s))
     count, squares = len(s), float(np.vdot(scaled, scaled))
     spread = (n + 1 - 2 / count) * (squares - count)
@@ -107,8 +115,11 @@ def singular_error(model: MomentModel, s: Array) -> EstimationError:
     count, units = len(s), model.counts.blocks
     kind = model.counts.kind_of_block
     fix = f"{model.singular_fix}, or set weighting.scheme to one_step or weighting.singular."
+    if model.targets is not None:
+        cause = f"The covariance of the {count} targets is singular: one combines others."
+        return EstimationError(cause, fix, ("model", "targets_covariance"))
     values, vectors = np.linalg.eigh(correlation(_named(model, s))[0])
-    if values[0] < -1e-8:
+    if values[0] < _NEGATIVE:
         return EstimationError(
             f"S, for {count} moments from {units:,} {kind}, is not positive definite, as can "
             "happen with two-way clustering and with the truncated and Tukey-Hanning kernels.",
@@ -120,9 +131,9 @@ def singular_error(model: MomentModel, s: Array) -> EstimationError:
         return EstimationError(cause, fix, ("weighting",))
     if _is_degenerate(model, s) or not np.all(np.diag(s) > 0):
         share = np.diag(s) / np.diag(model.gram)
-        involved = share <= 1e-20 * share.max()
+        involved = share <= _CONSTANT * share.max()
     else:
-        involved = np.abs(vectors[:, 0]) > 0.01
+        involved = np.abs(vectors[:, 0]) > _NAMED_LOADING
     names = [moment.name for moment, hit in zip(model.moments, involved, strict=True) if hit]
     return EstimationError(
         f"S, for {count} moments from {units:,} {kind}, is singular: a combination of "

@@ -65,6 +65,8 @@ def conventions(prepared: Prepared, fit: Fit) -> list[str]:
 
 def _reference(fit: Fit) -> str:
     factor = "small-sample factor" if fit.method.small_sample else "no small-sample factor"
+    if fit.freedom.factors is not None and fit.t_df is None:
+        factor = f"a factor of {fit.freedom.factors[0]:.6g} on the variance"
     if not (dfs := sorted(set(fit.freedom.dfs))):
         return f"{factor}, normal p-values"
     count = f"each equation's {dfs[0]:,} to {dfs[-1]:,}" if dfs[1:] else f"{dfs[0]:,}"

@@ -18,11 +18,16 @@ from gmm_cli.estimators.blocks import is_clustered
 from gmm_cli.estimators.fit import Estimate, Method
 from gmm_cli.estimators.jackknife.sums import Jackknife
 from gmm_cli.estimators.search.newton import Point, minimise
-from gmm_cli.estimators.step import Step, not_converged, solve, step_at
+from gmm_cli.estimators.step import Step, solve, step_at
 from gmm_cli.estimators.stepped import weight_at
+from gmm_cli.estimators.verification import not_converged
 from gmm_cli.estimators.weights import instrument_weight
 from gmm_cli.models.model import MomentModel
 
+# Beside GMM's own Hessian, a smaller singular value is what rounding leaves of zero.
+_NO_RANK = 1e-11
+# The score is differenced over this share of a standard error.
+_STEP = 1e-3
 _DESCRIPTIONS = {
     "gmm": "Two steps, each without the terms that pair {} with itself; the second weight is S⁻¹.",
     "jive1": "JIVE1: the first stage for {} is fitted on all the others.",
@@ -31,6 +36,9 @@ _DESCRIPTIONS = {
 
 
 def check(model: MomentModel, method: Method) -> None:
+    if method.optimizer.is_derivative_free and not model.is_linear:
+        cause = "The jackknife needs derivatives."
+        raise SpecError(cause, "Use two_step or cue.", ("weighting", "scheme"))
     if model.has_loss:
         raise SpecError(
             "The model minimises a loss, so the jackknife has no weighted objective to correct.",
@@ -63,7 +71,8 @@ def jackknife(model: MomentModel, method: Method, notes: Notes) -> Estimate:
             "would. The jackknife estimate is then no minimum, and cannot be relied on.",
         )
     bread = sums.directions @ np.linalg.inv(hessian)
-    variance = symmetric(bread @ sums.score_variance(last.theta) @ bread.T)
+    meat = sums.score_variance(last.theta) * method.covariance.level_factor(model)
+    variance = symmetric(bread @ meat @ bread.T)
     block = "a cluster" if sums.is_clustered else "an entity" if model.counts.clusters else "a row"
     notes.remark(
         f"{_DESCRIPTIONS[variant].format(block)} Standard errors allow many instruments and "
@@ -79,7 +88,7 @@ def jackknife(model: MomentModel, method: Method, notes: Notes) -> Estimate:
 def _solve(sums: Jackknife, method: Method) -> Step:
     model, start = sums.model, sums.step
     pairs, (lower, upper) = sums.pairs(start.theta), model.bounds
-    if np.linalg.svd(pairs.hessian, compute_uv=False)[-1] < 1e-11 * model.counts.units**2:
+    if np.linalg.svd(pairs.hessian, compute_uv=False)[-1] < _NO_RANK * model.counts.units**2:
         raise EstimationError(
             "The rank condition fails for the jackknife: a parameter rests on one row or cluster "
             "alone, as the coefficient of its own dummy does.",
@@ -114,7 +123,7 @@ def _hessian(sums: Jackknife, theta: Array) -> Array:
     pairs, model = sums.pairs(theta), sums.model
     if model.is_linear:
         return pairs.hessian
-    size = 1e-3 * np.sqrt(pairs.own / sums.step.weight.rank) / model.counts.units
+    size = _STEP * np.sqrt(pairs.own / sums.step.weight.rank) / model.counts.units
     columns = [
         sums.pairs(theta + step).score - sums.pairs(theta - step).score
         for step in size * sums.directions.T

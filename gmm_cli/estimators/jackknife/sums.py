@@ -21,14 +21,20 @@ from gmm_cli.models.model import MomentModel
 T = TypeVar("T")
 
 _BATCH_NUMBERS = 2**21
+# One less a higher leverage is rounding.
+_FULL_LEVERAGE = 1 - 1e-9
 
 
 class Blocks(NamedTuple):
-    """Whitened moments (L, blocks), their derivatives (k, L, blocks), and each block's factor."""
+    """Whitened moments (L, blocks), their derivatives (k, L, blocks), and each block's factor.
+
+    A block with several `copies` is held once, as one of them.
+    """
 
     g: Array
     slopes: Array
     factors: Array
+    copies: Array
 
     @property
     def own_scores(self) -> Array:
@@ -64,15 +70,16 @@ class Jackknife:
 
     def pairs(self, theta: Array) -> Pairs:
         def sums(blocks: Blocks) -> tuple[Array, Array, Array, float, Array, Array]:
-            g, slopes, factors = blocks
-            flat, scaled = slopes.reshape(len(slopes), -1), slopes * factors
+            g, slopes, factors, copies = blocks
+            counted = slopes * copies
+            flat = counted.reshape(len(slopes), -1)
             return (
-                g.sum(axis=1),
-                slopes.sum(axis=2),
-                scaled.sum(axis=2),
-                float(np.vdot(g, g)),
+                (g * copies).sum(axis=1),
+                counted.sum(axis=2),
+                (counted * factors).sum(axis=2),
+                float(np.vdot(g * copies, g)),
                 flat @ g.ravel(),
-                flat @ scaled.reshape(flat.shape).T,
+                flat @ (slopes * factors).reshape(flat.shape).T,
             )
 
         g, jacobian, scaled, own, own_score, own_hessian = self._fold(theta, sums)
@@ -86,7 +93,8 @@ class Jackknife:
         def sums(blocks: Blocks) -> tuple[Array, Array]:
             own = blocks.own_scores
             others = jacobian @ blocks.g - own
-            return others @ others.T - own @ own.T, blocks.slopes @ blocks.g.T
+            direct = (others * blocks.copies) @ others.T - (own * blocks.copies) @ own.T
+            return direct, blocks.slopes @ (blocks.g * blocks.copies).T
 
         direct, products = self._fold(theta, sums)
         return direct + np.tensordot(products, products, ((1, 2), (2, 1)))
@@ -94,7 +102,8 @@ class Jackknife:
     def squares(self, theta: Array) -> float:
         """Σ_{c≠d} (g_c'Wg_d)²."""
         products, own = self._fold(
-            theta, lambda b: (b.g @ b.g.T, np.sum((b.g**2).sum(axis=0) ** 2))
+            theta,
+            lambda b: ((b.g * b.copies) @ b.g.T, np.sum(b.copies * (b.g**2).sum(axis=0) ** 2)),
         )
         return float(np.vdot(products, products) - own)
 
@@ -105,12 +114,13 @@ class Jackknife:
         held = max(count, model.counts.clusters or 0 if self.is_clustered else 0)
         require_memory(4 * width * held, "The jackknife", "Use fewer moments, or model.absorb.")
 
-        def whitened(stacked: Array, factors: Array) -> Blocks:
-            stacked = root @ stacked.reshape(k + 1, count, -1)
-            return Blocks(stacked[0] * factors, np.tensordot(directions.T, stacked[1:], 1), factors)
+        def whitened(stacked: Array, factors: Array, copies: Array) -> Blocks:
+            stacked = root @ stacked.reshape(k + 1, count, -1) / copies
+            slopes = np.tensordot(directions.T, stacked[1:], 1)
+            return Blocks(stacked[0] * factors, slopes, factors, copies)
 
         if self.is_clustered:
-            return sums(whitened(by_cluster(model, theta, _stacked)[1], np.ones(1)))
+            return sums(whitened(by_cluster(model, theta, _stacked)[1], np.ones(1), np.ones(1)))
         equations, offset, rescales = model.equations, model.offset, self.rescales
         batch = n if model.needs_all_rows else max(_BATCH_NUMBERS // width, 1)
 
@@ -118,7 +128,9 @@ class Jackknife:
             units = Contributions(equations, chunk, theta, offset)
             factors = _leave_out_factors(units, root, n) if rescales else np.ones(1)
             with np.errstate(all="ignore"):
-                return sums(whitened(_stacked(units), factors))
+                return sums(
+                    whitened(_stacked(units), factors, chunk.labels.for_all_copies(np.ones(1)))
+                )
 
         def of_chunk(chunk: Chunk) -> T:
             starts = range(0, len(chunk), batch)
@@ -133,8 +145,9 @@ def _stacked(units: Contributions) -> Array:
 
 
 def _leave_out_factors(units: Contributions, root: Array, n: int) -> Array:
-    leverage = units.weighted(((root @ units.instruments.blocks[0].values) ** 2).sum(axis=0)) / n
-    if leverage.max() > 1 - 1e-9:
+    lengths = ((root @ units.instruments.blocks[0].values) ** 2).sum(axis=0)
+    leverage = units.labels.for_one_copy(units.weighted(lengths)) / n
+    if leverage.max() > _FULL_LEVERAGE:
         row = int(units.labels.row[np.argmax(leverage)])
         raise EstimationError(
             f"Data row {row + 1:,} alone determines an instrument's coefficient, so the first "

@@ -2,6 +2,8 @@
 
 from gmm_cli.core.errors import SpecError
 from gmm_cli.covariance.section import CovarianceSpec
+from gmm_cli.inference.bootstrap.copies import MOST_COPIES
+from gmm_cli.inference.bootstrap.resampling import period_count
 from gmm_cli.inference.bootstrap.section import BootstrapSpec
 from gmm_cli.models.model import MomentModel
 
@@ -19,7 +21,7 @@ def resampling_type(options: BootstrapSpec, covariance: CovarianceSpec, model: M
     kind, allowed = str(options.type), covariance.kind.resampling
     ways = 0 if labels.clusters is None else len(labels.clusters)
     if not allowed or ways > 1:
-        what = "clusters in several ways" if ways > 1 else f"what '{covariance.type}' allows for"
+        what = "two-way clusters" if ways > 1 else "every neighbourhood"
         raise SpecError(f"No resampling keeps {what} whole.", "Cluster by one column.", _KEY)
     # Where the units are entities, a cluster bootstrap without clusters draws those.
     if kind == "auto" or (kind == "cluster" and not ways and model.counts.clusters):
@@ -32,7 +34,14 @@ def resampling_type(options: BootstrapSpec, covariance: CovarianceSpec, model: M
         raise SpecError(f"The type '{kind}' would {broken}.", fix, _KEY)
     if kind == "block":
         _check_blocks(options, covariance, model)
-    if kind in ("pairs", "block") and model.counts.absorbed:
+    if not ways and labels.copies is not None and model.counts.units > MOST_COPIES:
+        raise SpecError(
+            f"The frequency weights stand for {model.counts.units:,} observations, each of which "
+            f"is drawn; the limit is {MOST_COPIES:,}.",
+            "So many need no bootstrap. Remove it, or cluster.",
+            _KEY,
+        )
+    if kind in ("pairs", "block") and model.counts.absorbed and not ways:
         raise SpecError(
             "Rows are not independent once their fixed effects are removed.",
             "Cluster by the absorbed column, or use 'wild'.",
@@ -43,15 +52,18 @@ def resampling_type(options: BootstrapSpec, covariance: CovarianceSpec, model: M
 
 def _check_blocks(options: BootstrapSpec, covariance: CovarianceSpec, model: MomentModel) -> None:
     labels = model.chunks.gather("The bootstrap")[0].labels
-    if labels.entity is not None:
+    if labels.copies is not None and not covariance.kind.groups_periods:
+        cause = "A row with a frequency weight stands for several, which have no order in time."
+        raise SpecError(cause, "Use 'pairs' or 'wild'.", _KEY)
+    if labels.entity is not None and not covariance.kind.groups_periods:
         raise SpecError(
             "Blocks are drawn from a single time series, and the data have entities.",
             "Cluster by the entity, and use 'cluster' or 'wild'.",
             _KEY,
         )
-    if options.block_length and 2 * options.block_length > model.counts.units:
+    if options.block_length and 2 * options.block_length > (periods := period_count(model)):
         raise SpecError(
-            f"{model.counts.units:,} rows do not hold two blocks of {options.block_length:,}.",
+            f"{periods:,} periods do not hold two blocks of {options.block_length:,}.",
             "Use shorter blocks.",
             ("bootstrap", "block_length"),
         )

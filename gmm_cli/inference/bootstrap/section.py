@@ -21,12 +21,12 @@ class BootstrapSpec(Section):
     type: Annotated[Resampling, BeforeValidator(_type_name)] = Field(
         "auto", description="'auto' follows the covariance: pairs, cluster or block."
     )
-    draws: int = Field(999, ge=19, le=1_000_000)
-    seed: int = Field(0, ge=0)
+    draws: int = Field(999, ge=19, le=1_000_000, description="The samples drawn.")
+    seed: int = Field(0, ge=0, description="The same seed gives the same draws.")
     interval: Option[Literal["equal_tailed", "symmetric"]] = Field(
         "equal_tailed", description="The shape of percentile-t intervals."
     )
-    block_length: int | None = Field(None, ge=1, description="Rows per block.")
+    block_length: int | None = Field(None, ge=1, description="Periods per block.")
     weights: Option[WildWeights] | None = Field(None, description="The wild multipliers.")
 
     @model_validator(mode="before")

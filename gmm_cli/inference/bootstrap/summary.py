@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +15,10 @@ from gmm_cli.core.workers import Workers
 from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.bootstrap.choice import resampling_type
-from gmm_cli.inference.bootstrap.draws import Draw, Replication
-from gmm_cli.inference.bootstrap.resampling import Resampler
+from gmm_cli.inference.bootstrap.draws import Draws, Replication
+from gmm_cli.inference.bootstrap.resampling import Resampler, block_length
 from gmm_cli.inference.bootstrap.section import BootstrapSpec
-from gmm_cli.inference.bootstrap.wild import Wild
+from gmm_cli.inference.bootstrap.wild import Wild, wild_weights
 from gmm_cli.inference.efficient import FAILURES
 from gmm_cli.inference.requests import Requests
 from gmm_cli.inference.restrictions.constrained import constrained_minimum
@@ -30,8 +30,8 @@ from gmm_cli.inference.section import JTest, RestrictionTest
 from gmm_cli.models.model import MomentModel
 
 _FEWEST_DRAWS = 19
-# Two-point multipliers on fewer clusters than this give too few different samples.
-_WEBB_BELOW = 12
+# A draw this near the sample's statistic is the sample again, as all multipliers of one give.
+_SAME = 1e-9
 
 
 def bootstrap(
@@ -60,7 +60,7 @@ def bootstrap(
     draws, failures = replication.run(options.draws, workers, "Bootstrap")
     counts = {title: {"draws": options.draws, "failed": failures.total()}}
     _warn_of_failures(failures, options.draws, notes)
-    for name in draws[0].statistics if draws else ():
+    for name in draws.statistics:
         _add_p_value(findings.tests.get(name), name, draws)
 
     for name, restrictions in walds.items() if kind == "wild" else ():
@@ -80,7 +80,7 @@ def bootstrap(
         _warn_of_failures(failures, options.draws, notes)
         _add_p_value(findings.tests[name], name, under_null)
 
-    if len(draws) >= _FEWEST_DRAWS:
+    if len(draws.values) >= _FEWEST_DRAWS:
         _add_table(findings, options.interval, requests.level, fit, replication.derived, draws)
     findings.details["bootstrap_draws"] = {
         "title": "Bootstrap draws",
@@ -95,14 +95,13 @@ def _sampler(
 ) -> tuple[Callable[[int], MomentModel], str]:
     model = fit.model.starting_at(truth)
     if kind == "wild":
-        blocks = model.counts.blocks
-        weights = options.weights or ("webb" if blocks < _WEBB_BELOW else "rademacher")
-        return Wild(model, weights, options.seed), f"wild, {weights.capitalize()} multipliers"
-    model, n = replace(model, offset=fit.estimate.last.mean), model.counts.units
+        weights = options.weights or wild_weights(model.counts.blocks)
+        wild = Wild.of(model, fit.method.covariance.level_factor(model), weights, options.seed)
+        return wild, f"wild, {weights.capitalize()} multipliers"
+    model = replace(model, offset=fit.estimate.last.mean)
     if kind != "block":
         return Resampler(model, kind, options.seed), kind
-    reach = max(n ** (1 / 3), fit.method.covariance.chosen_bandwidth or 0)
-    length = options.block_length or min(math.ceil(reach), max(n // 2, 1))
+    length = options.block_length or block_length(model, fit.method.covariance.reach(model))
     return Resampler(model, kind, options.seed, length), f"circular blocks of {length}"
 
 
@@ -131,16 +130,16 @@ def _warn_of_failures(failures: Counter[str], draws: int, notes: Notes) -> None:
 
 
 def _p_value(observed: float, draws: Array) -> float:
-    """A draw that equals the sample, as all multipliers of one do, counts whatever the rounding."""
+    """(1 + the draws at least as large)/(1 + B) (Davison and Hinkley 1997)."""
     draws = draws[np.isfinite(draws)]
     if len(draws) < _FEWEST_DRAWS or not math.isfinite(observed):
         return math.nan
-    return (1 + np.count_nonzero(draws >= observed - 1e-9 * abs(observed))) / (1 + len(draws))
+    return (1 + np.count_nonzero(draws >= observed - _SAME * abs(observed))) / (1 + len(draws))
 
 
-def _add_p_value(test: TestResult | None, name: str, draws: Sequence[Draw]) -> None:
+def _add_p_value(test: TestResult | None, name: str, draws: Draws) -> None:
     if test is not None and test["statistic"] is not None:
-        statistics = np.array([draw.statistics.get(name, np.nan) for draw in draws])
+        statistics = draws.statistics.get(name, np.empty(0))
         test["bootstrap_p_value"] = _p_value(test["statistic"], statistics)
 
 
@@ -150,11 +149,11 @@ def _add_table(
     level: float,
     fit: Fit,
     derived: Functions,
-    draws: Sequence[Draw],
+    draws: Draws,
 ) -> None:
     values, errors = map(np.append, (fit.theta, fit.standard_errors), delta_method(derived, fit))
-    gaps = np.array([draw.values for draw in draws]).T - values[:, None]
-    ratios = gaps / np.array([draw.errors for draw in draws]).T
+    gaps = draws.values.T - values[:, None]
+    ratios = gaps / draws.errors.T
     names = [*fit.model.names, *derived.labels]
     findings.details["bootstrap"] = {
         "title": "Bootstrap",

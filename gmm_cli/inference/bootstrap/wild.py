@@ -3,15 +3,18 @@
 The multipliers have mean zero, so the moments hold in the resampled world without recentring.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmm_cli.core.arrays import Array
+from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.data.sample.chunk import Chunk
+from gmm_cli.data.sample.labels import Labels
 from gmm_cli.expr.draws import uniform
+from gmm_cli.inference.bootstrap.copies import counted, units_of, with_copies
 from gmm_cli.models.equations import Equations
 from gmm_cli.models.instrument_sets import triangular_factor
 from gmm_cli.models.instruments import Instruments
@@ -24,6 +27,8 @@ _MULTIPLIERS: dict[str, tuple[Array, ArrayLike]] = {
     "webb": (np.outer([-1, 1], np.sqrt([0.5, 1, 1.5])).ravel(), np.arange(1, 6) / 6),
     "mammen": (np.array([1 - _ROOT_5, 1 + _ROOT_5]) / 2, [(_ROOT_5 + 1) / (2 * _ROOT_5)]),
 }
+# Two-point multipliers on fewer clusters than this give too few different samples.
+_WEBB_BELOW = 12
 
 
 @dataclass(frozen=True)
@@ -50,13 +55,38 @@ class _Shifted(Equations):
         return self.inner.coupled(data[: -self.count], values)
 
 
+def wild_weights(blocks: int) -> str:
+    """The multipliers that suit so many independent blocks."""
+    return "webb" if blocks < _WEBB_BELOW else "rademacher"
+
+
+def first_way(labels: Labels) -> Ints | None:
+    return None if labels.clusters is None else labels.clusters[0]
+
+
 @dataclass(frozen=True)
 class Wild:
-    """`model` starts at the value that is true in the resampled world."""
+    """`model` starts at the value that is true in the resampled world (Wu 1986; Liu 1988).
+
+    `blocks` gives the codes of the units that share a multiplier, or None if each has its own.
+    """
 
     model: MomentModel
     weights: str
     seed: int
+    spread: float = 1.0
+    """The multipliers' standard deviation."""
+    blocks: Callable[[Labels], Ints | None] = first_way
+
+    @classmethod
+    def of(cls, model: MomentModel, level_factor: float, weights: str, seed: int) -> "Wild":
+        """Where S makes up for absorbed levels, the errors do so in its place.
+
+        No effects are taken out of the new errors, so a draw's S has nothing to make up for.
+        """
+        if level_factor != 1:
+            model = replace(model, counts=replace(model.counts, absorbed=0))
+        return cls(model, weights, seed, level_factor**0.5)
 
     @cached_property
     def _errors(self) -> list[Array]:
@@ -68,14 +98,45 @@ class Wild:
         errors = _error_map(model, layout)
         return [errors @ chunk.data[: errors.shape[1]] for chunk in model.chunks.gather("")]
 
+    def _choices(self, draw: int | Ints, blocks: Ints) -> Ints:
+        borders = _MULTIPLIERS[self.weights][1]
+        return np.searchsorted(borders, uniform(self.seed, "wild", draw, blocks))
+
+    def multipliers(self, draw: int | Ints, blocks: Ints) -> Array:
+        return self.spread * _MULTIPLIERS[self.weights][0][self._choices(draw, blocks)]
+
     def __call__(self, draw: int) -> MomentModel:
-        model, layout, chunks, first = self.model, self.model.iv, [], 0
-        values, borders = _MULTIPLIERS[self.weights]
-        for chunk, errors in zip(model.chunks.gather(""), self._errors, strict=True):
-            clusters = chunk.labels.clusters
-            blocks = first + np.arange(len(chunk)) if clusters is None else clusters[0]
-            multipliers = values[np.searchsorted(borders, uniform(self.seed, "wild", draw, blocks))]
-            shifts, first = errors * (multipliers - 1), first + len(chunk)
+        pieces, first = [], 0
+        for chunk, errors in zip(self.model.chunks.gather(""), self._errors, strict=True):
+            blocks = self.blocks(chunk.labels)
+            if blocks is None and chunk.labels.copies is not None:
+                pieces.append(self._by_copy(chunk, errors, draw, first))
+            else:
+                blocks = first + np.arange(len(chunk)) if blocks is None else blocks
+                pieces.append((chunk, errors * (self.multipliers(draw, blocks) - 1)))
+            first += chunk.labels.count
+        return self._shifted(pieces)
+
+    def times(self, multiplier: float) -> MomentModel:
+        """The sample in which all the errors have one multiplier."""
+        pairs = zip(self.model.chunks.gather(""), self._errors, strict=True)
+        return self._shifted([(chunk, errors * (multiplier - 1)) for chunk, errors in pairs])
+
+    def _by_copy(self, chunk: Chunk, errors: Array, draw: int, first: int) -> tuple[Chunk, Array]:
+        """Each copy draws its own multiplier, so a row becomes one for each value drawn."""
+        values, labels = self.spread * _MULTIPLIERS[self.weights][0], chunk.labels
+        counts = counted(
+            lambda own: units_of(labels, own) * len(values) + self._choices(draw, first + own),
+            labels.count,
+            len(chunk) * len(values),
+        )
+        units, choices = np.divmod(np.flatnonzero(counts), len(values))
+        split = Chunk(chunk.data[:, units], with_copies(labels, units, counts[counts > 0]))
+        return split, errors[:, units] * (values[choices] - 1)
+
+    def _shifted(self, pieces: list[tuple[Chunk, Array]]) -> MomentModel:
+        model, layout, chunks = self.model, self.model.iv, []
+        for chunk, shifts in pieces:
             if layout is None:
                 data = np.vstack([chunk.data, shifts])
             else:
