@@ -23,7 +23,7 @@ class Contributions:
     """
 
     def __init__(self, equations: Equations, chunk: Chunk, theta: Array, offset: Array | None):
-        self._equations, self._theta, self._offset = equations, theta, offset
+        self._equations, self.theta, self._offset = equations, theta, offset
         self.chunk, self.labels = chunk, chunk.labels
 
     @cached_property
@@ -32,17 +32,17 @@ class Contributions:
 
     @cached_property
     def instruments(self) -> Instruments:
-        return self._equations.instruments(self._data, self._theta)
+        return self._equations.instruments(self._data, self.theta)
 
     @cached_property
     def residuals(self) -> Array:
         """(equations, units), without weights."""
-        return self._equations.residuals(self._data, self._theta)
+        return self._equations.residuals(self._data, self.theta)
 
     @cached_property
     def derivatives(self) -> Array:
         """(k, equations, units), without weights."""
-        self.residuals, derivatives = self._equations.linearise(self._data, self._theta)
+        self.residuals, derivatives = self._equations.linearise(self._data, self.theta)
         return derivatives
 
     def weighted(self, values: Array) -> Array:
@@ -85,7 +85,7 @@ class Contributions:
         """(L, k): Σ G_i, each times its factor."""
         weights = self.labels.weights if factors is None else self.weighted(factors)
         data, instruments = self._data, self.instruments
-        sums = self._equations.summed_derivatives(data, self._theta, instruments, weights)
+        sums = self._equations.summed_derivatives(data, self.theta, instruments, weights)
         if sums is not None:
             return sums
         derivatives = self.derivatives
@@ -110,5 +110,9 @@ class Contributions:
         coupled = self._equations.coupled(self._data, combined)
         return self.instruments.expand(self.weighted(coupled))
 
+    def information(self) -> Array:
+        """(units,), without weights."""
+        return self._equations.information(self._data, self.theta)
+
     def loss(self) -> float:
-        return float(self.weighted(self._equations.loss(self._data, self._theta)).sum())
+        return float(self.weighted(self._equations.loss(self._data, self.theta)).sum())

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import EstimationError
 from gmm_cli.models.instruments import Instruments
 
 
@@ -49,6 +50,14 @@ class Equations(ABC):
         """Each unit's loss, in a model whose moments are minus its gradient."""
         raise NotImplementedError
 
+    def information(self, data: Array, theta: Array) -> Array:
+        """The variance of each unit's one residual, in a model whose likelihood implies it."""
+        raise EstimationError(
+            "The likelihood's information does not apply to these moments.",
+            "Use the covariance 'robust'.",
+            ("covariance",),
+        )
+
 
 @dataclass(frozen=True)
 class Reparametrised(Equations):
@@ -86,3 +95,6 @@ class Reparametrised(Equations):
 
     def coupled(self, data: Array, values: Array) -> Array:
         return self.inner.coupled(data, values)
+
+    def information(self, data: Array, theta: Array) -> Array:
+        return self.inner.information(data, self.full(theta))

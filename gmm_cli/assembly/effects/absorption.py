@@ -48,12 +48,9 @@ class Absorption:
     """The effects in the order of the spec."""
     bases: Sequence[Array]
     """For each effect, from each level's columns as read to those that are solved for."""
-    show_progress: bool
 
     @classmethod
-    def of(
-        cls, effects: Sequence[Effect], sample: Sample, terms: Sequence[Term], show_progress: bool
-    ) -> "Absorption":
+    def of(cls, effects: Sequence[Effect], sample: Sample, terms: Sequence[Term]) -> "Absorption":
         # Labels carry each factor's codes as they do a cluster's.
         kept = len(sample.clusters)
         factors = [*sample.clusters, *(effect.factor for effect in effects)]
@@ -77,7 +74,7 @@ class Absorption:
                 frames, basis = with_orthonormal_slopes(frames, place_in_order)
             bases.append(basis)
         by_size, listed = [effects[way] for way in order], np.argsort(order).tolist()
-        return cls(sample, frames, by_size, listed, bases, show_progress)
+        return cls(sample, frames, by_size, listed, bases)
 
     @property
     def shapes(self) -> list[Shape]:
@@ -101,7 +98,7 @@ class Absorption:
         return [piece.reshape(*shape, *effects.shape[1:]) for piece, shape in pairs]
 
     def regression(
-        self, frames: Parts[Placed], weigh: Weighing, report: Callable[[int], None]
+        self, frames: Parts[Placed], weigh: Weighing, report: Callable[[int], None] | None = None
     ) -> "Regression":
         normal = self.normal(frames, range(len(self.effects)), weigh)
         if len(self.effects) == 1:
@@ -112,7 +109,7 @@ class Absorption:
 
     def remove(self, frames: Parts[Placed], errors: Array, weigh: Weighing) -> Removed:
         """The first rows less their effects. `errors` has each one's mean squared error as read."""
-        width, progress = len(errors), Progress("Absorbing effects", DIGITS + 2, self.show_progress)
+        width, progress = len(errors), Progress("Absorbing effects", DIGITS + 2)
 
         def weighted(frame: Placed) -> Array:
             data, weights = frame.data[:width], weigh(frame)

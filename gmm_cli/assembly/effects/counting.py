@@ -25,6 +25,9 @@ def counted(absorption: Absorption, counts: Counts, is_pairwise: bool, notes: No
     free, is_exact = ranks.of(ways)
     nested = [way for way in ways if _is_nested(absorption, way)]
     outside = ranks.of([way for way in ways if way not in nested])[0] if nested else free
+    if is_pairwise and nested:
+        # reghdfe's fit statistics take no redundancy off the nested effects.
+        free = max(outside - 1, 0) + sum(absorption.shapes[way][0] for way in nested)
     names = [effect.name for effect in absorption.effects]
     levels = [f"{n} ({s:,} levels)" for n, (s, _) in zip(names, absorption.shapes, strict=True)]
     notes.remark(

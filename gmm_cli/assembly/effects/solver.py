@@ -49,7 +49,7 @@ class _Method:
 class Solver:
     """`rows` counts the rows of each unknown's level. `report` is told the digits reached."""
 
-    def __init__(self, normal: Normal, rows: Array, report: Callable[[int], None]) -> None:
+    def __init__(self, normal: Normal, rows: Array, report: Callable[[int], None] | None) -> None:
         self._ridge = _RIDGE_PER_ROW * (_RIDGE_ROWS + rows) * normal.totals
         self._report, self._methods = report, _methods(normal, self._ridge)
         self._method = next(self._methods)
@@ -81,7 +81,8 @@ class Solver:
             is_open = gaps > goal
             if not is_open.any():
                 return solution, first, True
-            self._report(int(-np.log10(gaps[is_open].max()) / 2))
+            if self._report:
+                self._report(int(-np.log10(gaps[is_open].max()) / 2))
             image = method.times(direction)
             length = _ratio(gaps, _dots(direction, image), is_open)
             solution += length * direction

@@ -171,19 +171,30 @@ class EquationTerms:
     ) -> Screened:
         """The instruments. Redundant ones are dropped, but collinear regressors are an error."""
         screened = screen(chunks, design, self.instruments, n)
-        fix = (
-            f"Remove it or one of those.{_OR_DROP}" if n > len(self.exogenous) else "Use more rows."
-        )
-        refuse_collinear(screened, self.exogenous, fix)
+        self.refuse_collinear(screened, n)
         if design.noise is not None and self.endogenous and not held:
             # The estimator's own check of rank allows for double precision only.
-            regressors = screen(chunks, design, self.regressors, n)
-            refuse_collinear(regressors, self.endogenous, "Remove it or one of those.")
+            self.refuse_collinear(screen(chunks, design, self.regressors, n), n)
         screened.warn(notes, name)
         if len(screened.kept) + held < len(self.regressors):
             causes = "; ".join(f"{term.name} {reason}" for term, reason in screened.redundant)
             raise self._too_few_remain(causes)
         return screened
+
+    def refuse_collinear(self, screened: Screened, n: int) -> None:
+        fixes = {id(term): "Remove it or one of those." for term in self.regressors}
+        fixes |= {id(term): fixes[id(term)] + _OR_DROP for term in self.exogenous}
+        faults = [
+            Fault(
+                f"The rank condition fails: the regressor {term.name} {reason}.",
+                fixes[id(term)] if n > len(self.exogenous) else "Use more rows.",
+                term.key,
+            )
+            for term, reason in screened.redundant
+            if id(term) in fixes
+        ]
+        if faults:
+            raise EstimationError.of(faults[:_MOST_FAULTS])
 
     def _too_few_remain(self, causes: str) -> EstimationError:
         return EstimationError(
@@ -192,17 +203,6 @@ class EquationTerms:
             "Add an instrument that the others do not determine.",
             (*self.key, "instruments"),
         )
-
-
-def refuse_collinear(screened: Screened, regressors: Sequence[Term], fix: str) -> None:
-    among = {id(term) for term in regressors}
-    faults = [
-        Fault(f"The rank condition fails: the regressor {term.name} {reason}.", fix, term.key)
-        for term, reason in screened.redundant
-        if id(term) in among
-    ]
-    if faults:
-        raise EstimationError.of(faults[:_MOST_FAULTS])
 
 
 def _say_dropped(reasons: Sequence[str], notes: Notes) -> None:

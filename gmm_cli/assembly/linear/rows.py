@@ -82,7 +82,7 @@ class Treatment:
         from gmm_cli.assembly.effects.table import combined_effects
 
         columns = [*design.terms, *(variance.terms if variance else ())]
-        absorption = Absorption.of(self.effects, sample, columns, inputs.show_progress)
+        absorption = Absorption.of(self.effects, sample, columns)
         counts = counted(absorption, row_counts(sample), self.spec.counts_pairwise, inputs.notes)
         frames = _less_fixed_terms(absorption.frames, terms, design, inputs.fixed)
         removed = absorption.remove(frames, design.errors, own_weights)

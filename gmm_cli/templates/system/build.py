@@ -79,7 +79,7 @@ def build(spec: SystemSpec, inputs: Inputs) -> Problem:
     if len(equations) == 1 and not any(restricted.values()):
         model = replace(model, iv=_prefixed(*next(iter(layouts.items()))))
     else:
-        diagnostics.append(partial(_first_stages, layouts))
+        diagnostics.append(partial(_first_stages, layouts, inputs.level))
     ties.describe(inputs.notes)
     problem = row_problem(model, sample, list(equations))
     title = _title(spec, equations, inputs)
@@ -154,12 +154,20 @@ def _tied_estimates(aliases: Mapping[str, str], level: float, fit: Fit, notes: N
     return Findings(derived={alias: rows[name] for alias, name in aliases.items() if name in rows})
 
 
-def _first_stages(layouts: Mapping[str, IvLayout], fit: Fit, notes: Notes) -> Findings:
+def _first_stages(
+    layouts: Mapping[str, IvLayout], level: float, fit: Fit, notes: Notes
+) -> Findings:
     findings = Findings()
     for name, layout in layouts.items():
         if 0 < len(layout.endogenous) <= len(layout.excluded):
+            from gmm_cli.inference.weak.stages import Convention
             from gmm_cli.inference.weak.strength import linear_strength
 
-            covariance = fit.method.covariance
-            findings.update(linear_strength(fit.model, layout, covariance, notes, f"{name}."))
+            covariance, convention = (
+                fit.method.covariance,
+                Convention(level, fit.method.small_sample),
+            )
+            findings.update(
+                linear_strength(fit.model, layout, covariance, notes, f"{name}.", convention)
+            )
     return findings

@@ -1,0 +1,1 @@
+"""Models whose mean is a function of a linear index: counts and binary outcomes."""

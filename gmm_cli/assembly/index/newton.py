@@ -1,0 +1,201 @@
+"""Newton's method on a likelihood, as reweighted least squares (Nelder and Wedderburn 1972).
+
+It solves for the absorbed effects, gives the estimator its start, and finds separation: where no
+maximum exists, the steps settle on a direction along which no row's fit ever gets worse.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array, Ints
+from gmm_cli.core.linalg import correlation
+from gmm_cli.core.parts import Parts
+from gmm_cli.core.progress import Progress
+from gmm_cli.core.sparse import cross
+from gmm_cli.data.sample.chunk import Chunk
+from gmm_cli.models.index import IndexEquations
+
+_MOST_STEPS, _MOST_HALVINGS = 200, 60
+# The search ends with a step that moves the index by 10⁻⁷, which leaves an error of its square.
+_DIGITS = 7
+# Separated rows weigh nothing, but their index keeps moving by more than this in every step.
+_STILL_MOVING = 1e-3
+# A step separates if no row moves the wrong way by this share of the largest move.
+_WRONG_WAY = 1e-7
+# A loss may rise by this share of its terms' sizes through rounding alone.
+_ROUNDING = 1e-12
+
+Working = Callable[[Chunk], tuple[Array, Array]]
+"""Each row's weight in a least-squares step, and that weight times what is to be fitted."""
+
+
+class Rows(Protocol):
+    """The rows, with whatever moves in a step besides the coefficients."""
+
+    @property
+    def chunks(self) -> Parts[Chunk]: ...
+
+    @property
+    def own_step(self) -> int | None:
+        """The data row that holds the index's step if the coefficients stay."""
+
+    def reweighted(self, working: Working, theta: Array) -> "Rows": ...
+
+    def moved(self, length: float) -> "Rows": ...
+
+
+@dataclass(frozen=True)
+class PlainRows:
+    chunks: Parts[Chunk]
+    own_step: None = None
+
+    def reweighted(self, working: Working, theta: Array) -> "PlainRows":
+        return self
+
+    def moved(self, length: float) -> "PlainRows":
+        return self
+
+
+class Maximum(NamedTuple):
+    rows: Rows
+    theta: Array
+
+
+class Escape(NamedTuple):
+    """The coefficients that run away, and the data rows that they predict, if those are known."""
+
+    coefficients: list[int]
+    rows: Ints | None
+
+
+@dataclass(frozen=True)
+class _Step:
+    """A change of the coefficients from `theta`. It holds no rows, so it can be sent to them."""
+
+    equations: IndexEquations
+    theta: Array
+    change: Array
+    own_step: int | None
+
+    def moves(self, chunk: Chunk) -> Array:
+        moves = self.change @ chunk.stored[list(self.equations.regressors)]
+        return moves if self.own_step is None else moves + chunk.stored[self.own_step]
+
+    def escapes(self, chunk: Chunk) -> Array:
+        return self.equations.family.outcomes.escape(chunk.stored[self.equations.dependent])
+
+    def extremes(self, chunk: Chunk) -> Array:
+        """The largest move, and the largest in a direction that has a cost."""
+        moves, escapes = self.moves(chunk), self.escapes(chunk)
+        sizes = np.abs(moves)
+        return np.array([sizes.max(), np.where(moves * escapes > 0, 0, sizes).max()])
+
+    def loss(self, chunk: Chunk, length: float) -> Array:
+        """The sum of the losses at this share of the step, and of their sizes."""
+        index = self.equations.index(chunk.stored, self.theta) + length * self.moves(chunk)
+        losses = self.equations.family.loss(chunk.stored[self.equations.dependent], index)
+        losses = _weighted(losses, chunk)
+        return np.array([losses.sum(), np.abs(losses).sum()])
+
+
+def maximise(rows: Rows, equations: IndexEquations, mean: float) -> Maximum | Escape:
+    """The instruments of `equations` are its regressors. `mean` is that of the outcome."""
+    progress = Progress("Maximising the likelihood", _DIGITS + 1)
+    theta, loss = np.zeros(len(equations.regressors)), np.inf
+    step = _Step(equations, theta, np.ones(len(theta)), None)
+    try:
+        for count in range(_MOST_STEPS):
+            working = _working(equations, theta, None if count else mean)
+            rows = rows.reweighted(working, theta)
+            if (change := _change(rows.chunks, equations, working)) is None:
+                break
+            step = _Step(equations, theta, change, rows.own_step)
+            largest, costly = rows.chunks.fold(step.extremes, lambda a, b: np.maximum(a, b))
+            if largest > _STILL_MOVING and costly <= _WRONG_WAY * largest:
+                return Escape(_movers(rows.chunks, step), _predicted(rows.chunks, step, largest))
+            if (found := _shortened(rows.chunks, step, loss)) is None:
+                break
+            (length, loss), typical = found, _typical_move(rows.chunks, step, working)
+            rows, theta = rows.moved(length), theta + length * change
+            if count and typical < 10.0**-_DIGITS and largest < _STILL_MOVING:
+                return Maximum(rows, theta)
+            progress.reach(int(np.clip(1 - np.log10(typical), 0, _DIGITS)))
+    finally:
+        progress.erase()
+    return Escape(_movers(rows.chunks, step), None)
+
+
+def _weighted(values: Array, chunk: Chunk) -> Array:
+    return values if chunk.labels.weights is None else values * chunk.labels.weights
+
+
+def _working(equations: IndexEquations, theta: Array, mean: float | None) -> Working:
+    """With the outcome's `mean`, the first step: it starts from an index near each outcome."""
+
+    def working(chunk: Chunk) -> tuple[Array, Array]:
+        y, index = chunk.stored[equations.dependent], equations.index(chunk.stored, theta)
+        start = index if mean is None else equations.family.outcomes.start(y, mean)
+        residual, curvature = equations.family.residual(y, start)
+        if mean is not None:
+            residual = residual + curvature * (start - index)
+        return _weighted(curvature, chunk), _weighted(residual, chunk)
+
+    return working
+
+
+def _change(chunks: Parts[Chunk], equations: IndexEquations, working: Working) -> Array | None:
+    """Weighted least squares in the well-conditioned basis; None if that is singular."""
+    (regressors,) = equations.layout.sets
+
+    def sums(chunk: Chunk) -> tuple[Array, Array]:
+        values, (weights, targets) = regressors.values(chunk.stored), working(chunk)
+        return cross(values, values, weights), cross(values, targets[None])[:, 0]
+
+    gram, score = chunks.fold(sums)
+    scaled, scale = correlation(gram)
+    try:
+        change = np.linalg.solve(regressors.basis.T, np.linalg.solve(scaled, score / scale) / scale)
+    except np.linalg.LinAlgError:
+        return None
+    return change if np.isfinite(change).all() else None
+
+
+def _shortened(chunks: Parts[Chunk], step: _Step, loss: float) -> tuple[float, float] | None:
+    """The first of 1, ½, ¼, ... of the step that is no worse, and its loss."""
+    for halvings in range(_MOST_HALVINGS):
+        length = 0.5**halvings
+        trial, size = chunks.fold(partial(step.loss, length=length))
+        if np.isfinite(trial) and trial <= loss + _ROUNDING * size:
+            return length, float(trial)
+    return None
+
+
+def _typical_move(chunks: Parts[Chunk], step: _Step, working: Working) -> float:
+    def sums(chunk: Chunk) -> Array:
+        weights = working(chunk)[0]
+        return np.array([weights @ step.moves(chunk) ** 2, weights.sum()])
+
+    squares, total = chunks.fold(sums)
+    return float(np.sqrt(squares / total))
+
+
+def _movers(chunks: Parts[Chunk], step: _Step) -> list[int]:
+    """The coefficients that have a share in the step's move."""
+
+    def squares(chunk: Chunk) -> tuple[Array, float]:
+        values, moves = chunk.stored[list(step.equations.regressors)], step.moves(chunk)
+        return np.diag(cross(values, values)), float(moves @ moves)
+
+    own, whole = chunks.fold(squares)
+    return np.flatnonzero(step.change**2 * own > _STILL_MOVING**2 * whole).tolist()
+
+
+def _predicted(chunks: Parts[Chunk], step: _Step, largest: float) -> Ints:
+    def rows(chunk: Chunk) -> list[Ints]:
+        return [chunk.labels.row[np.abs(step.moves(chunk)) > _STILL_MOVING * largest]]
+
+    return np.concatenate(chunks.fold(rows))
