@@ -73,7 +73,7 @@ def prepare(
 
         initial = _initial_weight(spec, problem, context.folder)
         problem = with_optimal_instruments(
-            problem, spec.optimizer, optimal.variance, initial, notes
+            problem, spec.optimizer, optimal.variance, initial, notes, spec.output.level
         )
     return Prepared(
         spec, engine, problem, method_of(spec, problem, context.folder, notes), data, context
