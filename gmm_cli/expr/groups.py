@@ -64,12 +64,18 @@ class Groups:
     def most(self) -> Array:
         return self._extreme(np.fmax)
 
+    @cached_property
+    def _ranked(self) -> Array:
+        if self._size == 1:
+            return np.sort(self._values)
+        order = np.argsort(self._values)
+        narrow = self._codes[order].astype(np.min_scalar_type(self._size))  # sorts by radix
+        return self._values[order[np.argsort(narrow, kind="stable")]]
+
     def quantile(self, share: float) -> Array:
         """The value of rank ⌈np⌉, or the mean of ranks np and np + 1 if np is whole: definition 2
         of (Hyndman and Fan 1996)."""
-        order = np.argsort(self._values)
-        order = order[np.argsort(self._codes[order], kind="stable")]
-        ranked = np.append(self._values[order], np.nan)
+        ranked = np.append(self._ranked, np.nan)
         count = self.count.astype(np.int64)
         rank, start = count * share, np.cumsum(count) - count
         low, high = np.ceil(rank * (1 - _WHOLE_RANK)) - 1, np.floor(rank * (1 + _WHOLE_RANK))

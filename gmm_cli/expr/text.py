@@ -55,14 +55,13 @@ def unquoted_date(node: Node) -> str | None:
     return op.join(f"{int(n):02}" for n in numbers)
 
 
-def _categorical_arguments(node: Node) -> list[Node]:
-    """Those that may be text or times, and are never used as numbers."""
+def _arguments_taking(node: Node, *kinds: Takes) -> list[Node]:
+    """Of those that a function neither compares nor passes on."""
     if node.op in _CATEGORICAL:
         return list(node.args)
     record = FUNCTIONS.get(node.op)
     if record is None or record.compares or record.passes:
         return []
-    kinds = (Takes.ANY, Takes.TIME, Takes.GROUP)
     return [arg for index, arg in enumerate(node.args) if record.kind_of(index) in kinds]
 
 
@@ -70,7 +69,10 @@ def label_columns(numbers: Iterable[Node], categories: Iterable[Node]) -> set[st
     """The columns that serve as categories or times, or are compared with text."""
     categories = list(categories)
     nodes = walk([*numbers, *categories])
-    labels = [*categories, *(arg for node in nodes for arg in _categorical_arguments(node))]
+    labels = [
+        *categories,
+        *(arg for node in nodes for arg in _arguments_taking(node, Takes.TIME, Takes.GROUP)),
+    ]
     labels += [side for _, side, other in compared(nodes) if is_text(other) or unquoted_date(other)]
     labels += [side for _, side, _ in compared(nodes) if is_text(side)]
     labels = [node for node in labels if all(s.op in ("name", "text") for s in sources(node))]
@@ -90,7 +92,7 @@ def check_text(root: Node, key: Key, may_be_text: bool) -> None:
     misused = [root] if is_text(root) and not may_be_text else []
     misused += [node for node, side, other in compared(nodes) if is_mixed(side, other)]
     for node in nodes:
-        allowed = [*_passed(node), *_categorical_arguments(node)]
+        allowed = [*_passed(node), *_arguments_taking(node, Takes.ANY, Takes.TIME, Takes.GROUP)]
         numeric = [] if node.op in COMPARISONS else [a for a in node.args if a not in allowed]
         if is_mixed(node) or any(map(is_text, numeric)):
             misused.append(node)

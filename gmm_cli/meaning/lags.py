@@ -24,6 +24,7 @@ from gmm_cli.meaning.model import Model
 
 # The within estimator's bias is about (1 + ρ)/(T − 1) (Nickell 1981): over 0.1 below this.
 _SHORT_PANEL = 15
+_EARLIEST_YEAR = 1500
 _YEAR = re.compile(r".*(year|yr|date|jahr|ann[eé]e).*|wave|time|t|a[nñ]o", re.IGNORECASE)
 # Columns that the model does not use are searched only as far as that is quick.
 _CELLS_SEARCHED, _COLUMNS_SEARCHED = 200_000, 30
@@ -81,10 +82,11 @@ def crossed_groups(model: Model, notes: Notes) -> None:
     absorbed = [term for roles in model.equations for effect in roles.absorbed for term in effect]
     runs = (term.name for term in (*sample.clusters, *absorbed) if _comes_in_runs(sample, term))
     if group := next(runs, None) or _stacked_by(data, sample):
+        entity = f"'data.entity: {group}'" if group in data.engine.names else "data.entity"
         notes.warn(
             "lag_crosses_groups",
-            f"Lags go by row, so the first row of each {group} takes its lag from the {group} "
-            f"before. Set 'data.entity: {group}', or data.time if the rows are one series.",
+            f"Lags go by row, so they reach from one {group} into another. Set {entity}, or "
+            "data.time if the rows are one series.",
         )
 
 
@@ -143,11 +145,13 @@ def _restarts(frame: Frame, column: str) -> Mask:
     none = np.zeros(max(len(frame) - 1, 0), bool)
     if len(found.levels) == len(frame):  # stacked units share some of their times
         return none
-    with suppress(GmmError):
-        calendar = frame.table.calendar(column)
+    is_numeric = found.levels.dtype.kind == "f"
+    if not is_numeric or found.levels.min(initial=np.inf) >= _EARLIEST_YEAR:
+        with suppress(GmmError):
+            calendar = frame.table.calendar(column)
     if calendar:
         times = calendar.on_rows(calendar.periods("daily"), found)
-    elif found.levels.dtype.kind == "f" and _YEAR.fullmatch(column):
+    elif is_numeric and _YEAR.fullmatch(column):
         times = np.append(found.levels, np.nan)[found.codes]
     else:
         return none

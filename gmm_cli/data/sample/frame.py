@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmm_cli.core.arrays import Array, Ints, Mask
+from gmm_cli.data.readers.columns import factorize, relabel
 from gmm_cli.data.sample import exact
 from gmm_cli.data.sample.cells import crossed
 from gmm_cli.data.sample.comparing import comparison
-from gmm_cli.data.table import Categories, Table
+from gmm_cli.data.table import Categories, Family, Table
 from gmm_cli.expr.functions import FUNCTIONS, ROW_WISE
 from gmm_cli.expr.record import Reads
 from gmm_cli.expr.text import is_text, sources
@@ -18,6 +19,8 @@ from gmm_cli.expr.tree import Node, walk
 
 if TYPE_CHECKING:
     from gmm_cli.data.sample.grouping import GroupTotals
+
+_NUMERIC = (Family.NUMBER, Family.LABELLED)
 
 
 class Frame:
@@ -87,17 +90,17 @@ class Frame:
             return Categories(self._shift(found.codes, node.value, -1), found.levels)
         if node.op == "#":
             return crossed([self.categories(arg) for arg in node.args])
-        if not is_text(node):
-            if exact.holds_code(self, node):
-                return exact.exact_categories(self, node)
-            if exact.overflows(self, node):
-                raise exact.too_long(node)
-        values = np.broadcast_to((self.text if is_text(node) else self.numbers)(node), len(self))
-        present = values != "" if is_text(node) else np.isfinite(values)
-        levels, inverse = np.unique(values[present], return_inverse=True)
-        codes = np.full(len(self), -1)
-        codes[present] = inverse
-        return Categories(codes, levels)
+        if is_text(node):
+            levels, codes = np.unique(
+                np.broadcast_to(self.text(node), len(self)), return_inverse=True
+            )
+            return relabel(codes, levels.tolist())
+        if exact.holds_code(self, node):
+            return exact.exact_categories(self, node)
+        if exact.overflows(self, node):
+            raise exact.too_long(node)
+        values = self.numbers(node)
+        return factorize(np.where(np.isfinite(values), values, np.nan))
 
     def lacks_lag(self, root: Node) -> Mask:
         """Where `root` reaches for a period that has no row."""
@@ -155,6 +158,8 @@ class Frame:
         return ROW_WISE[node.op](*map(self.evaluate, node.args))
 
     def _is_missing(self, source: Node) -> Array:
+        if source.op == "name" and self.table.kind(source.value).family in _NUMERIC:
+            return np.isnan(self.numbers(source)).astype(float)
         return (self.categories(source).codes < 0).astype(float)
 
     def _of_times(self, column: Node, part: Any) -> Array:
