@@ -2,20 +2,18 @@
 
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, BadParameter, Option
 
-from gmm_cli.cli import console
 from gmm_cli.cli.options import expanded, with_settings
+from gmm_cli.cli.table_output import Digits, Format, Output, chosen_format, deliver
 from gmm_cli.workflows.failures import Failure
 from gmm_cli.workflows.settings import Settings
 
 if TYPE_CHECKING:
     from gmm_cli.cli.run import Run
     from gmm_cli.core.result import Result
-
-Format = Literal["text", "markdown", "csv", "latex", "html", "docx", "report"]
 
 
 @with_settings
@@ -30,17 +28,9 @@ def compare(
         ),
     ],
     settings: Settings,
-    format: Annotated[
-        Format | None,
-        Option("--format", "-f", case_sensitive=False, help="Default: by suffix, or text."),
-    ] = None,
-    output: Annotated[
-        Path | None,
-        Option("--output", "-o", metavar="FILE", help="Write the table here.", readable=False),
-    ] = None,
-    digits: Annotated[
-        int | None, Option(min=1, max=15, metavar="N", help="Replaces output.digits.")
-    ] = None,
+    format: Format = None,
+    output: Output = None,
+    digits: Digits = None,
     stars: Annotated[bool | None, Option("--stars/--no-stars", help="Mark significance.")] = None,
     stages: Annotated[
         bool, Option("--stages", help="Add each IV model's first stages and reduced form.")
@@ -56,13 +46,10 @@ def compare(
       gmm compare specs/*.yaml --format markdown
     """
     from gmm_cli.cli.run import Run
-    from gmm_cli.report.render import EXTENSIONS, render
-    from gmm_cli.workflows.files.outputs import format_of, table_formats
+    from gmm_cli.report.render import render
     from gmm_cli.workflows.files.stored import holds_results
 
-    chosen = format or (format_of(output) if output else "text")
-    if chosen == "docx" and output is None and settings.out is None:
-        raise BadParameter("A Word table needs a file: add --output FILE.", param_hint="--format")
+    chosen = chosen_format(format, output, settings)
     specs = [path for path in sources if not holds_results(path)]
     if not specs and (settings.data or settings.overrides):
         raise BadParameter("--data and --set change specs, and only results are given.")
@@ -71,16 +58,8 @@ def compare(
     if not results:
         return run.finish()
     table = partial(render, results, digits=digits, stars=stars, stages=stages)
-    if output is not None:
-        run.write(output, table(chosen))
-    if settings.out is not None:
-        asked = [name for result in results for name in result["spec"]["output"]["formats"]]
-        files = {EXTENSIONS[name]: table(name) for name in table_formats([chosen, *asked])}
-        run.save(None, "comparison", files)
-    if run.prints_tables:
-        shown = "text" if output or chosen == "docx" else chosen
-        width, color = console.width(), console.has_color()
-        console.show(table(shown, width=width, color=color))
+    asked = (name for result in results for name in result["spec"]["output"]["formats"])
+    deliver(run, table, "comparison", chosen, output, asked)
     return run.finish("compared")
 
 

@@ -4,10 +4,13 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gmm_cli.core.result import Number, Result
 from gmm_cli.report.table import Cell, Figure, NoNumber
+
+if TYPE_CHECKING:
+    from gmm_cli.core.summary import Summary
 
 Stars = bool | Sequence[float] | None
 UNDEFINED = NoNumber("n/a")
@@ -30,7 +33,7 @@ class Look:
 
     @classmethod
     def of(
-        cls, results: Sequence[Result], digits: int | None = None, stars: Stars = None
+        cls, results: "Sequence[Result | Summary]", digits: int | None = None, stars: Stars = None
     ) -> "Look":
         """Names are pooled over the results; of other settings, the first one given holds."""
         look = cls.of_outputs([output_of(result) for result in results], digits, stars)
@@ -167,7 +170,7 @@ def count(value: int | None) -> Cell:
     return "" if value is None else Figure(str(value), value)
 
 
-def output_of(result: Result) -> Mapping[str, Any]:
+def output_of(result: "Result | Summary") -> Mapping[str, Any]:
     return result["spec"].get("output", {})
 
 
@@ -202,15 +205,19 @@ def covers(pattern: str, name: str) -> bool:
     return sorted(without_levels(pattern).split("#")) == sorted(without_levels(name).split("#"))
 
 
-def _spelled_out(patterns: Sequence[str], results: Sequence[Result]) -> list[str]:
+def _spelled_out(patterns: Sequence[str], results: "Sequence[Result | Summary]") -> list[str]:
     """`a..b` is the terms of a model from the one to the other, as in its list of regressors."""
     spelled = []
     for pattern in patterns:
         first, _, last = bare(pattern).partition("..")
-        lists = (list(result["parameters"]) for result in results if last)
+        lists = (_terms_of(result) for result in results if last)
         names = next((own for own in lists if first in own and last in own), None)
         spelled += names[names.index(first) : names.index(last) + 1] if names else [pattern]
     return spelled
+
+
+def _terms_of(result: Mapping[str, Any]) -> list[str]:
+    return list(result.get("parameters") or result.get("variables", ()))
 
 
 def _level_of(name: str) -> tuple[str, str]:
@@ -218,7 +225,7 @@ def _level_of(name: str) -> tuple[str, str]:
     return (name[: found.start()], f": {found[0][1:-1]}") if found else (name, "")
 
 
-def _described(result: Result) -> list[tuple[str, str]]:
+def _described(result: "Result | Summary") -> list[tuple[str, str]]:
     """The file's labels of its columns. A derived column is no longer what its label says."""
     derived = result["spec"].get("data", {}).get("derive", {})
     labels = result.get("variable_labels", {}).items()

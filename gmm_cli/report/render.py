@@ -1,7 +1,7 @@
 """Results as text in each output format. Everything is made from the result alone."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gmm_cli.core.errors import SpecError, suggest
 from gmm_cli.core.result import Description, Result, SimulationResult
@@ -10,6 +10,9 @@ from gmm_cli.report.look import Look, Stars
 from gmm_cli.report.plain import plain
 from gmm_cli.report.table import Table
 from gmm_cli.report.writers import text
+
+if TYPE_CHECKING:
+    from gmm_cli.core.summary import Summary
 
 __all__ = [
     "EXTENSIONS",
@@ -20,6 +23,7 @@ __all__ = [
     "render_inline",
     "render_simulation",
     "render_simulation_tables",
+    "render_summary",
     "render_sweep",
 ]
 
@@ -94,6 +98,21 @@ def render_sweep(
     from gmm_cli.report.sweep import sweep_table
 
     return _write(sweep_table(results, swept, look, format == "csv"), format, width, color, digits)
+
+
+def render_summary(
+    summaries: "Sequence[Summary]",
+    format: str,
+    *,
+    width: int | None = None,
+    color: bool = False,
+    digits: int | None = None,
+) -> str | bytes:
+    """One table. Models that share a sample share their rows."""
+    from gmm_cli.report.summary import summary_table
+
+    table = summary_table(summaries, Look.of(summaries, digits), flat=format == "csv")
+    return _write(table, format, width, color, digits)
 
 
 def render_simulation(
