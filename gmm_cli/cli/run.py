@@ -10,6 +10,7 @@ from gmm_cli.cli import console
 from gmm_cli.core.errors import EstimationError, listed
 from gmm_cli.core.notes import unsilenced
 from gmm_cli.core.result import Description, Result, SimulationResult
+from gmm_cli.core.summary import Summary
 from gmm_cli.spec.loading.load import LoadedSpec, load_specs
 from gmm_cli.spec.loading.names import file_stem
 from gmm_cli.workflows.batch.models import run_models
@@ -67,7 +68,7 @@ class Run:
                 self.accept(made.document)
             yield model, made
 
-    def accept(self, document: Result | Description | SimulationResult) -> None:
+    def accept(self, document: Result | Description | Summary | SimulationResult) -> None:
         if self.settings.json:
             with self.guard(document["name"]):
                 console.show(json_line(document))

@@ -18,10 +18,10 @@ def validate(specs: Specs, settings: Settings) -> int:
       gmm validate specs/*.yaml --quiet --strict
     """
     from gmm_cli.cli.run import Run
-    from gmm_cli.workflows.batch.tasks import describe_model
+    from gmm_cli.workflows.batch.tasks import validate_model
 
     run = Run(settings, specs)
-    for _, made in run.each(describe_model, with_files=settings.out is not None):
+    for _, made in run.each(validate_model, with_files=settings.out is not None):
         if run.prints_tables and not isinstance(made, Failure):
             from gmm_cli.report.render import render_description
 

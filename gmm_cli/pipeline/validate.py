@@ -11,7 +11,7 @@ from gmm_cli.pipeline.requests import requests_of
 from gmm_cli.spec.root import Spec
 
 
-def describe(spec: Spec, context: Context) -> Description:
+def validate(spec: Spec, context: Context) -> Description:
     notes = Notes()
     if spec.selection is None:
         prepared = prepare(spec, context, notes)

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
 from gmm_cli.core.result import Description, Result
+from gmm_cli.core.summary import Summary
 from gmm_cli.pipeline.context import Context, Estimation
 from gmm_cli.spec.loading.load import LoadedSpec
 from gmm_cli.workflows.files.destination import Files
 from gmm_cli.workflows.files.outputs import model_files
 from gmm_cli.workflows.files.stored import json_file
 
-Document = TypeVar("Document", Result, Description)
+Document = TypeVar("Document", Result, Description, Summary)
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,10 @@ def estimate_model(with_files: bool, model: LoadedSpec, context: Context) -> Pro
     return Product(estimation.result, files)
 
 
-def describe_model(with_files: bool, model: LoadedSpec, context: Context) -> Product[Description]:
-    from gmm_cli.pipeline.validate import describe
+def validate_model(with_files: bool, model: LoadedSpec, context: Context) -> Product[Description]:
+    from gmm_cli.pipeline.validate import validate
 
-    description = _with_remarks(describe(model.spec, _with_comments(context, model)), model)
+    description = _with_remarks(validate(model.spec, _with_comments(context, model)), model)
     return Product(description, {".description.json": json_file(description)} if with_files else {})
 
 

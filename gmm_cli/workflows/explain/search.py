@@ -38,9 +38,11 @@ def explain(
     quoted = [number.among(names) for number in quoted]
     search = _Search(_Trier(model, quoted, context), workers)
     others = conventions.alternatives(model.spec)
-    matches = search.fewest([{}], others)
+    matches = search.fewest([{}], others, _MOST_CHANGES)
     if matches != [{}]:
-        matches += search.fewest(*conventions.presets(model.spec))
+        # A preset is worth naming only if it takes no more changes beside it.
+        most = len(matches[0]) if matches else _MOST_CHANGES
+        matches += search.fewest(*conventions.presets(model.spec), most)
     if not matches:
         search.refine_nearest(others)
     return as_json(
@@ -112,9 +114,11 @@ class _Search:
         self._trier, self._workers, self._spec = trier, workers, trier.model.spec
         self.found: dict[str, tuple[Changes, Numbers]] = {}
 
-    def fewest(self, starts: Sequence[Changes], others: conventions.Alternatives) -> list[Changes]:
+    def fewest(
+        self, starts: Sequence[Changes], others: conventions.Alternatives, most: int
+    ) -> list[Changes]:
         """The matches that add the fewest changes to one of the `starts`."""
-        for count in range(_MOST_CHANGES + 1):
+        for count in range(most + 1):
             every = ({**start, **more} for start in starts for more in _sets(others, count))
             candidates = [c for c in every if not conventions.is_idle(c, self._spec)]
             moving = sorted((c for c in candidates if self._moving(c) == c), key=self._promise)
