@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 else:
     TypeName, KernelName, Form = (Literal[tuple(t)] for t in (COVARIANCES, KERNELS, FORMS))
 BandwidthRule = Literal["auto", "andrews", "newey_west", "r_gmm"]
-_TYPES_KEYS = tuple(dict.fromkeys(key for kind in COVARIANCES.values() for key in kind.keys))
+_COMMON_KEYS = ("type", "center", "small_sample", "form", "structure")
 _BANDWIDTH_KEYS = ("lags", "bandwidth")
 
 
@@ -25,9 +25,15 @@ def _is_given(value: Any) -> bool:
     return value is not None and value is not False and value != []
 
 
+def _types_keys() -> list[str]:
+    """The keys that only some types take."""
+    return [key for key in CovarianceSpec.model_fields if key not in _COMMON_KEYS]
+
+
 def _implied_type(given: Collection[str]) -> str | None:
     """Among the types that the keys point to, one that takes them all goes first."""
-    own = {key for key in given if key in _TYPES_KEYS}
+    if not (own := {*given} & {*_types_keys()}):
+        return None
     implied = [kind for kind in COVARIANCES.values() if own & {*kind.implied_by}]
     implied.sort(key=lambda kind: not own <= {*kind.keys})
     return implied[0].name if implied else None
@@ -39,14 +45,14 @@ def stale_covariance_keys(given: Collection[str], name: Any) -> list[str]:
     taken = COVARIANCES[name].keys if isinstance(name, str) and name in COVARIANCES else ()
     if "type" not in given:
         implied = _implied_type(given)
-        if implied is None or all(key in taken for key in given if key in _TYPES_KEYS):
+        if implied is None or all(key in taken for key in given if key in _types_keys()):
             return stale
         taken = COVARIANCES[implied].keys
         stale.append("type")
     else:
         # Under a new type an inherited cluster would change the estimator unseen.
         stale += [key for key in ("cluster",) if name != _implied_type([key])]
-    return stale + [key for key in _TYPES_KEYS if key not in taken]
+    return stale + [key for key in _types_keys() if key not in taken]
 
 
 class CovarianceSpec(Section):
@@ -102,7 +108,7 @@ class CovarianceSpec(Section):
 
     @model_validator(mode="after")
     def _keys_fit_the_type(self) -> Self:
-        given = [key for key in _TYPES_KEYS if _is_given(getattr(self, key))]
+        given = [key for key in _types_keys() if _is_given(getattr(self, key))]
         if lacking := [key for key in self.kind.required if key not in given]:
             needs = self.kind.required[lacking[0]]
             raise ValueError(f"The type '{self.type}' needs {needs}. Add {listed(lacking)}.")

@@ -31,7 +31,10 @@ def exact_equations(model: MomentModel, theta: Array) -> tuple[Array, Mask]:
 
     residuals, terms = model.fold(theta, squares) / model.counts.units
     share = _ABSORBED if model.counts.absorbed else _SOLVED if model.is_linear else _SEARCHED
-    return residuals, residuals < share**2 * terms
+    # An equation that no unit has, as in a panel, decides nothing.
+    is_empty = (residuals == 0) & (terms == 0)
+    exact = residuals < share**2 * terms
+    return residuals, exact | (is_empty & bool(np.all(exact | is_empty)))
 
 
 def is_exact_fit(model: MomentModel, exact: Mask) -> bool:
@@ -52,7 +55,7 @@ def lost_to_rounding(
     """
     (squares, exact), influence = residuals, step.influence
     scaled = np.abs(np.diag(variance)) * model.counts.units
-    if exact.all() or (exact.any() and not squares[~exact].any()):
+    if exact.all():
         return np.ones(len(scaled), bool)
     if model.has_raw_moments:
         if covariance.independent_blocks == "units":

@@ -7,12 +7,15 @@ import numpy as np
 
 from gmm_cli.core.errors import EstimationError, SpecError
 from gmm_cli.core.notes import Notes
-from gmm_cli.estimators.blocks import require_independent_blocks
+from gmm_cli.covariance.robust import Robust
 from gmm_cli.estimators.fit import Estimate, Fit, Method
+from gmm_cli.estimators.freedom import Freedom
 from gmm_cli.estimators.identification import check_order, check_start
 from gmm_cli.estimators.review import review
 from gmm_cli.estimators.rounding import exact_equations, is_exact_fit, lost_to_rounding
+from gmm_cli.estimators.step import solve
 from gmm_cli.estimators.variance import check_form, freedom_of, variance_of
+from gmm_cli.estimators.weights import instrument_weight
 from gmm_cli.models.model import MomentModel
 
 
@@ -28,6 +31,8 @@ def check_method(model: MomentModel, method: Method) -> None:
         )
     check_form(model, method)
     if scheme.needs_independent_blocks:
+        from gmm_cli.estimators.blocks import require_independent_blocks
+
         require_independent_blocks(method)
     if scheme.check:
         scheme.check(model, method)
@@ -61,7 +66,12 @@ def _check_rank_limit(model: MomentModel, method: Method) -> None:
 
 
 def fit_model(model: MomentModel, method: Method, notes: Notes) -> Fit:
-    fit = _fit(model, method, notes)
+    try:
+        fit = _fit(model, method, notes)
+    except EstimationError:
+        if (exact := _exact_solution(model, method)) is None:
+            raise
+        fit = exact
     if model.targets is None:
         fit = _without_rounding(fit)
     review(fit, notes)
@@ -83,6 +93,23 @@ def _fit(model: MomentModel, method: Method, notes: Notes) -> Fit:
     return Fit(model, estimate, variance, freedom, find_s)
 
 
+def _exact_solution(model: MomentModel, method: Method) -> Fit | None:
+    """If the residuals are rounding, no weight or bandwidth can be had, and none is needed."""
+    if not (model.is_linear and method.weighting.is_stepped) or model.targets is not None:
+        return None
+    try:
+        step = solve(model, instrument_weight(model), model.start, method.optimizer, Notes())
+    except EstimationError:
+        return None
+    if not exact_equations(model, step.theta)[1].all():
+        return None
+    if not method.covariance.is_homoskedastic:
+        method = replace(method, covariance=Robust())
+    k, count = len(step.theta), len(step.mean)
+    estimate = Estimate(method, step, step, 1)
+    return Fit(model, estimate, np.zeros((k, k)), Freedom(), lambda: np.zeros((count, count)))
+
+
 def _without_rounding(fit: Fit) -> Fit:
     """With exact zeros for the variances that are zero but for rounding."""
     model, variance = fit.model, fit.variance
@@ -90,4 +117,8 @@ def _without_rounding(fit: Fit) -> Fit:
     lost = lost_to_rounding(model, fit.estimate.last, fit.method.covariance, variance, residuals)
     if lost.any():
         variance = np.where(lost | lost[:, None], 0.0, variance)
-    return replace(fit, variance=variance, is_exact=is_exact_fit(model, residuals[1]))
+    if not is_exact_fit(model, residuals[1]):
+        return replace(fit, variance=variance)
+    findings = replace(fit.estimate.findings, tests={})
+    estimate = replace(fit.estimate, findings=findings)
+    return replace(fit, estimate=estimate, variance=variance, is_exact=True)

@@ -6,6 +6,8 @@ from pytest import approx
 
 from gmm_cli.core.errors import SpecError
 from gmm_cli.expr.draws import uniform
+from gmm_cli.inference.bootstrap import sums
+from gmm_cli.inference.bootstrap.draws import Replication
 from gmm_cli.parallel.processes import Processes
 from tests.cases import IV, TEMPLATES, case, matrices, rows, with_model
 from tests.support import estimates, run, standard_errors, warning_codes
@@ -149,3 +151,52 @@ def test_workers_that_are_spawned_get_all_they_need(monkeypatch):
     weighting = {"initial": "hansen_jagannathan"}
     spec, columns = case("euler", weighting=weighting, bootstrap=39, derived={"rate": "1 / beta"})
     assert run(spec, columns, workers=Processes(2, at_once=True)) == run(spec, columns)
+
+
+@pytest.mark.parametrize(
+    ("template", "keys"),
+    [
+        ("iv", {"covariance": {"cluster": "group", "small_sample": True}}),
+        ("iv", {"weighting": "one_step", "derived": {"ratio": "x / w"}}),
+        ("iv", {"weighting": "one_step", "covariance": {"cluster": "mod(group, 4)"}}),
+        ("system", {"covariance": {"cluster": "group", "small_sample": True}}),
+        ("arellano_bond", {"covariance": {"form": "sandwich"}}),
+    ],
+)
+def test_sums_of_blocks_give_the_draws_that_the_rows_do(template, keys, monkeypatch):
+    spec, columns = case(template, **keys, bootstrap={"type": "wild", "draws": 39})
+    first, second = list(run({**spec, "bootstrap": None}, columns)["parameters"])[-2:]
+    restrictions = [f"`{first}` = 0.1", f"`{second}`^3 = 0.1"]
+    spec["tests"] = {"both": {"type": "wald", "restrictions": restrictions}}
+    with monkeypatch.context() as patch:
+        patch.setattr(Replication, "_one", None)
+        by_sums = run(spec, columns)
+    monkeypatch.setattr(sums, "applies", lambda *_: False)
+    by_rows = run(spec, columns)
+    assert by_sums["tests"] == by_rows["tests"]
+    for name, row in by_rows["details"]["bootstrap"]["rows"].items():
+        assert by_sums["details"]["bootstrap"]["rows"][name] == pytest.approx(row)
+
+
+def test_wild_errors_make_up_for_absorbed_levels():
+    spec, columns = case("ols", bootstrap={"type": "wild", "draws": 1999})
+    spec["model"] = {"template": "ols", "dependent": "y", "regressors": "x", "absorb": "floor(t/2)"}
+    result = run(spec, columns)
+    plain, drawn = result["parameters"]["x"], result["details"]["bootstrap"]["rows"]["x"]
+    assert drawn["std_error"] == pytest.approx(plain["std_error"], rel=0.05)
+    assert drawn["ci_upper"] - plain["estimate"] == pytest.approx(2 * plain["std_error"], rel=0.1)
+
+
+def test_blocks_of_periods_keep_a_panels_common_shocks():
+    rng = np.random.default_rng(0)
+    entity, time = np.divmod(np.arange(600), 60)
+    columns = {"id": entity, "t": time, "y": rng.normal(size=60)[time] + rng.normal(size=600)}
+    spec = {
+        "data": {"entity": "id", "time": "t"},
+        "model": {"template": "ols", "dependent": "y", "regressors": []},
+        "covariance": {"type": "driscoll_kraay", "lags": 1},
+        "bootstrap": {"block_length": 2, "draws": 199},
+    }
+    result = run(spec, columns)
+    drawn = result["details"]["bootstrap"]["rows"]["const"]["std_error"]
+    assert drawn == pytest.approx(result["parameters"]["const"]["std_error"], rel=0.15)

@@ -51,6 +51,9 @@ class _Shifted(Equations):
     def gram(self, data: Array, theta: Array, weights: Array | None) -> Array:
         return self.inner.gram(data[: -self.count], theta, weights)
 
+    def information(self, data: Array, theta: Array) -> Array:
+        return self.inner.information(data[: -self.count], theta)
+
     def coupled(self, data: Array, values: Array) -> Array:
         return self.inner.coupled(data[: -self.count], values)
 
