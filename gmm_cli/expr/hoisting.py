@@ -15,6 +15,16 @@ def data_parts(roots: Sequence[Node], parameters: Collection[Node]) -> list[Node
     return [node for node in walk(roots, lambda node: node in moving) if node in data]
 
 
+def regressor_parts(roots: Sequence[Node], parameters: Collection[Node]) -> list[Node]:
+    """The data parts with a coefficient of their own: a parameter that multiplies only them."""
+    partners: dict[Node, set[Node | None]] = {parameter: set() for parameter in parameters}
+    for node in walk(roots):
+        for index, arg in enumerate(node.args):
+            if arg in partners:
+                partners[arg].add(node.args[1 - index] if node.op == "*" else None)
+    return [part for part in data_parts(roots, parameters) if {part} in partners.values()]
+
+
 def separate(root: Node, parameters: Collection[Node]) -> Node:
     """Rewrite `root` so that its data parts can be computed, and screened, on their own.
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.errors import SpecError
 from gmm_cli.expr.functions import ROW_WISE
-from gmm_cli.expr.tree import ZERO, Node, walk
+from gmm_cli.expr.tree import ZERO, Node, show, walk
 
 
 class Program:
@@ -18,6 +19,8 @@ class Program:
         nodes = [n for n in walk(outputs, lambda node: node not in given) if n not in given]
         constants = [node for node in nodes if node.op == "number"]
         operations = [node for node in nodes if node.op != "number"]
+        if odd := next((node for node in operations if node.op not in ROW_WISE), None):
+            raise SpecError(f"{show(odd)} needs the rows of a data set.", "Use it in data.derive.")
         slots = {node: slot for slot, node in enumerate([*inputs, *constants, *operations])}
         self._constants = [np.float64(node.value) for node in constants]
         self._operations = [(node.op, [slots[arg] for arg in node.args]) for node in operations]

@@ -4,6 +4,7 @@ import operator
 from datetime import date, timedelta
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,6 +13,7 @@ from numpy.testing import assert_array_equal
 from gmm_cli.core.errors import GmmError
 from gmm_cli.core.notes import Notes
 from tests.expr.support import dataset, evaluated
+from tests.support import run
 
 seeded = settings(max_examples=60, deadline=None, derandomize=True, database=None)
 RELATIONS = {"<": operator.lt, "<=": operator.le, "==": operator.eq, ">": operator.gt}
@@ -108,6 +110,7 @@ def test_values(source, expected):
         ('d >= "1980-13-45"', "is no time"),
         ('d != "soon"', "is no time"),
         ('n > "many"', "is no number"),
+        ("group_sum(1)", "holds no column"),
         ("year(n)", "holds no dates"),
         ("year(d + 1)", "takes a column"),
         ("n == 9 or 10", "bare number 10"),
@@ -137,6 +140,26 @@ def test_a_value_that_no_row_holds_is_named(source, words):
     evaluated(source, COLUMNS, notes)
     (warning,) = notes.warnings
     assert warning["code"] == "no_matching_level" and words in warning["message"]
+
+
+def test_a_long_chain_of_choices_is_computed_once_per_link():
+    fill = {f"x{j + 1}": f"where(missing(x{j}), lag(x{j}), x{j})" for j in range(40)}
+    columns = {"x0": np.append(7, np.full(44, np.nan))}
+    assert_array_equal(evaluated("missing(x40)", columns, derive=fill), np.arange(45) > 40)
+
+
+def test_labels_out_of_alphabetical_order_warn_beside_an_inequality(tmp_path):
+    labels = {"educ": {1: "primary", 2: "college", 3: "phd"}}
+    frame = pd.DataFrame({"educ": [1, 2, 3] * 4, "y": np.arange(12.0) ** 2})
+    frame.to_stata(tmp_path / "d.dta", value_labels=labels)
+
+    def result(term):
+        model = {"template": "ols", "dependent": "y", "regressors": [term]}
+        return run({"data": "d.dta", "model": model}, folder=tmp_path)
+
+    assert "the code, 2" in result('educ > "college"')["warnings"][0]["message"]
+    based = result('factor(educ, "college")')
+    assert list(based["parameters"]) == ["const", "educ[1]", "educ[3]"] and not based["warnings"]
 
 
 def test_a_fault_in_derive_is_placed_there():

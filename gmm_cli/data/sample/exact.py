@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from gmm_cli.expr.tree import Node, show, walk
 
 if TYPE_CHECKING:
     from gmm_cli.data.sample.frame import Frame
+
+_SUMS = ("+", "-")
 
 
 def _is_exact(node: Node) -> bool:
@@ -43,8 +46,15 @@ def is_code(frame: "Frame", column: str) -> bool:
 
 def overflows(frame: "Frame", root: Node) -> bool:
     """Whether a sum in it is so large that floats may have rounded whole numbers."""
-    sums = (node for node in _steps(root) if node.op in ("+", "-"))
+    sums = (node for node in _steps(root) if node.op in _SUMS)
     return any(_is_long(frame.evaluate(node)) for node in sums)
+
+
+def shows_lost_digits(frame: "Frame", node: Node) -> bool:
+    """A difference or a remainder can be small enough to show them; a product cannot."""
+    if _is_exact(node) and FUNCTIONS[node.op].jumps:
+        return holds_code(frame, node) or overflows(frame, node)
+    return node.op in _SUMS and holds_code(frame, node)
 
 
 def _is_long(numbers: Any) -> bool:
@@ -79,6 +89,10 @@ def too_long(node: Node) -> DataError:
 def _exact(frame: "Frame", root: Node, strict: bool) -> NDArray[Any]:
     """With `strict`, a long identifier that a function has rounded is refused."""
 
+    @cache
+    def values(node: Node) -> NDArray[Any]:
+        return frame.carried(node, leaf, None)
+
     def leaf(node: Node) -> NDArray[Any]:
         if node.op == "number" and math.isfinite(node.value):
             return np.full(len(frame), _fraction(node.value), object)
@@ -90,7 +104,7 @@ def _exact(frame: "Frame", root: Node, strict: bool) -> NDArray[Any]:
                 cause = f"The column {node.value} holds identifiers that are no numbers."
                 raise DataError(cause, "Compare it with a value in quotes.") from None
         if _is_exact(node):
-            rows = zip(*(_exact(frame, arg, strict) for arg in node.args), strict=True)
+            rows = zip(*map(values, node.args), strict=True)
             return np.array([_applied(node.op, row) for row in rows], object)
         numbers = frame.numbers(node)
         if strict and frame.has_code(node) and _is_long(numbers):
@@ -99,7 +113,10 @@ def _exact(frame: "Frame", root: Node, strict: bool) -> NDArray[Any]:
             [_fraction(x) if math.isfinite(x) else None for x in numbers.tolist()], object
         )
 
-    return frame.carried(root, leaf, None)
+    for step in _steps(root):  # from the leaves up, so that no call is deep
+        if _is_exact(step):
+            values(step)
+    return values(root)
 
 
 def _fraction(value: float | str) -> int | Fraction:

@@ -20,6 +20,8 @@ from gmm_cli.expr.tree import Node, walk
 if TYPE_CHECKING:
     from gmm_cli.data.sample.grouping import GroupTotals
 
+# A deeper tree is computed from its leaves up, or Python's stack would not hold it.
+_SHALLOW = 40
 _NUMERIC = (Family.NUMBER, Family.LABELLED)
 
 
@@ -126,6 +128,10 @@ class Frame:
     def evaluate(self, node: Node) -> Any:
         """Its numbers, or one number for all rows."""
         if node not in self._numbers:
+            if node.depth > _SHALLOW:
+                for inner in walk(node.args, lambda inner: inner not in self._numbers):
+                    if inner.op in FUNCTIONS and not FUNCTIONS[inner.op].passes:
+                        self.evaluate(inner)
             with np.errstate(all="ignore"):
                 self._numbers[node] = self._compute(node)
         return self._numbers[node]
@@ -151,9 +157,7 @@ class Frame:
             return self.carried(node.args[0], lambda column: self._of_times(column, record.value))
         if node.op == "missing" and all(s.op in ("name", "text") for s in sources(node.args[0])):
             return self.carried(node.args[0], self._is_missing, 1.0)
-        # A remainder shows the very digits that a long sum has lost.
-        is_lossy = record.exact and record.jumps and exact.overflows(self, node)
-        if is_lossy or (record.exact and exact.holds_code(self, node)):
+        if exact.shows_lost_digits(self, node):
             return exact.exact_numbers(self, node)
         return ROW_WISE[node.op](*map(self.evaluate, node.args))
 
@@ -168,15 +172,24 @@ class Frame:
             return np.full(len(self), np.nan)
         return calendar.on_rows(part(calendar), self.categories(column))
 
-    def carried(self, node: Node, leaf: Callable[[Node], Any], missing: Any = np.nan) -> Any:
-        """What `leaf` gives for each of the node's sources, carried through lags and choices."""
-        if node.op == "lag":
-            return self._shift(self.carried(node.args[0], leaf, missing), node.value, missing)
-        if node.op != "where":
-            return leaf(node)
-        test, branches = self.evaluate(node.args[0]), node.args[1:]
-        chosen = np.where(test != 0, *(self.carried(branch, leaf, missing) for branch in branches))
-        return np.where(np.isnan(test), missing, chosen)
+    def carried(self, root: Node, leaf: Callable[[Node], Any], missing: Any = np.nan) -> Any:
+        """What `leaf` gives for each of the root's sources, carried through lags and choices."""
+        found: dict[Node, Any] = {}
+
+        def visit(node: Node) -> Any:
+            if node in found:
+                return found[node]
+            if node.op == "lag":
+                found[node] = self._shift(visit(node.args[0]), node.value, missing)
+            elif node.op == "where":
+                test = self.evaluate(node.args[0])
+                chosen = np.where(test != 0, visit(node.args[1]), visit(node.args[2]))
+                found[node] = np.where(np.isnan(test), missing, chosen)
+            else:
+                found[node] = leaf(node)
+            return found[node]
+
+        return visit(root)
 
     def text(self, node: Node) -> NDArray[np.str_]:
         """Strings, of which the empty one is missing."""

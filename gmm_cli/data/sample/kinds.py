@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from gmm_cli.data.table import Family, Table, union
 from gmm_cli.expr.functions import COMPARISONS, FUNCTIONS
 from gmm_cli.expr.record import Reads
 from gmm_cli.expr.terms import Term
-from gmm_cli.expr.text import compared, is_text, sources, unquoted_date
+from gmm_cli.expr.text import compared, sources, unquoted_date
 from gmm_cli.expr.tree import Node, number, show, walk
 
 _LEVELS_SEARCHED = 2000
@@ -26,6 +27,7 @@ _LEVELS_SEARCHED = 2000
 
 def check_kinds(frames: Parts[Frame], terms: Sequence[Term], notes: Notes) -> None:
     """A fault is put down to the first term that holds it."""
+    numeric: set[Node] = set()
     for node, key in _first_holders(terms):
         try:
             if node.op in FUNCTIONS and FUNCTIONS[node.op].reads is Reads.CALENDAR:
@@ -37,7 +39,8 @@ def check_kinds(frames: Parts[Frame], terms: Sequence[Term], notes: Notes) -> No
                     _refuse_unquoted(frames, side, date)
                 elif other is number(math.nan):
                     raise _never_true(node, side)
-                elif other.op == "number" and not is_text(side):
+                elif other.op == "number" and side not in numeric:
+                    numeric.add(side)
                     _check_number(frames, side, other)
         except GmmError as error:
             raise type(error).of([replace(f, key=f.key or key) for f in error.faults]) from None
@@ -107,12 +110,35 @@ def _check_quoted(frames: Parts[Frame], side: Node, quoted: str, node: Node, not
     is_equality = COMPARISONS[node.op] in EQUALITIES
     spelled = [source.value for source in sources(side) if source.op == "text"]
     held = [_holds(frames, column, quoted, is_equality) for column in _columns(side)]
+    for column in () if is_equality else _columns(side):
+        _check_label_order(frames, column, quoted, notes)
     if is_equality and quoted not in spelled and not any(held):
         for column in _columns(side):
             spelled += _spellings(frames, column)
         notes.warn(
             "no_matching_level",
             f'No row of {show(side)} is "{quoted}". {suggest(quoted, spelled, "values")}'.strip(),
+        )
+
+
+def _check_label_order(frames: Parts[Frame], column: str, quoted: str, notes: Notes) -> None:
+    """Labels are ordered by their spelling here, but by their codes in Stata and R."""
+
+    def orders(frame: Frame) -> set[tuple[float, float]]:
+        table = frame.table
+        if table.kind(column).family is not Family.LABELLED:
+            return set()
+        codes, rows = np.unique(table.numbers(column), return_index=True)
+        pairs = zip(codes, spelling_order(table, column, quoted)[rows], strict=True)
+        return {pair for pair in pairs if not np.isnan(pair).any()}
+
+    by_code = sorted(frames.fold(orders, set.union))
+    if any(low[1] > high[1] for low, high in pairwise(by_code)):
+        code = next((f", {code:g}" for code, order in by_code if order == 0), "")
+        notes.warn(
+            "ambiguous_term",
+            f'The labels of {column} are compared with "{quoted}" in the order of the alphabet, '
+            f"not of their codes. For that order, compare with the code{code}.",
         )
 
 

@@ -104,6 +104,15 @@ class Scope:
 
         return columns_in(source, self.names, key)
 
+    def spelled_out(self, sources: Sequence[str], key: Key) -> list[tuple[str, Key]]:
+        """Each item of a list with its place, a range or a wildcard giving one per column."""
+        items = []
+        for index, source in enumerate(sources):
+            with self.collecting():
+                place = (*key, index)
+                items += [(item, place) for item in self.columns_in(source, place) or [source]]
+        return items
+
     def column(self, column: str, key: Key) -> str:
         """The file's own name for a column that must not be derived."""
         found = self._single(column, key, _NOTHING, may_be_text=True).node
@@ -230,3 +239,5 @@ def _refuse_variables_in_data_functions(root: Node, key: Key) -> None:
             if variable := next(leaves, None):
                 cause = f"{node.op}() works on columns of the data, and {show(variable)} is none."
                 raise SpecError(cause, f"Move {show(variable)} outside it.", key)
+            if not names_in(node):
+                raise SpecError(f"{show(node)} holds no column.", "Name one in it.", key)
