@@ -12,7 +12,7 @@ from gmm_cli.covariance.base import MomentCovariance, SumOfProducts
 from gmm_cli.inference.weak.reduced_form import ReducedForm
 from gmm_cli.inference.weak.tails import f_sf
 
-# Up to this many series, one pass for all the regressors is quicker than a pass for each.
+# Up to this many series, one pass for all the regressions is quicker than a pass for each.
 _JOINT_SERIES = 64
 # Keeps the inverse of a canonical correlation of zero finite.
 _LEAST_CORRELATION = 1e-50
@@ -25,16 +25,19 @@ class FirstStages:
     are then all that can identify the `weakest` mix once the others are identified.
     """
 
-    def __init__(self, form: ReducedForm, covariance: MomentCovariance, whitener: Array) -> None:
-        """`whitener` makes the partialled regressors orthonormal."""
-        self.n, (self.q, self.m) = form.model.counts.units, form.slopes.shape
-        variates, self.correlations, mixes = np.linalg.svd(form.slopes @ whitener.T)
+    def __init__(self, both: ReducedForm, covariance: MomentCovariance, whitener: Array) -> None:
+        """The last outcome of `both` is the dependent variable.
+
+        `whitener` makes the partialled regressors orthonormal.
+        """
+        self.n, self.q, self.m = both.model.counts.units, len(both.slopes), len(whitener)
+        variates, self.correlations, mixes = np.linalg.svd(both.slopes[:, :-1] @ whitener.T)
         self.mixes = mixes @ whitener
         self.weakest = self.mixes[-1]
-        self.slopes = variates.T @ form.slopes
-        instrument_map = variates.T @ form.instrument_map
-        self.form = replace(form, slopes=self.slopes, instrument_map=instrument_map)
-        self.covariance = covariance
+        instrument_map = variates.T @ both.instrument_map
+        both = replace(both, slopes=variates.T @ both.slopes, instrument_map=instrument_map)
+        self.form, self.dependent = both.of_outcomes(slice(-1)), both.of_outcomes(slice(-1, None))
+        self.slopes, self.covariance = self.form.slopes, covariance
 
     @cached_property
     def correction(self) -> float:
@@ -48,27 +51,49 @@ class FirstStages:
         fitted, error = self.slopes @ mix, self.form.error_factor @ mix
         return float(fitted @ fitted / (error @ error)) * self.form.residual_df / df
 
-    def s_of(self, residual_map: Array, skip: int = 0) -> Array:
-        """The spec's S for some residuals times the instruments after the first `skip`."""
-        form = replace(self.form, instrument_map=self.form.instrument_map[skip:])
-        return form.s_of(residual_map, self.covariance)
+    @cached_property
+    def _residual_maps(self) -> Array:
+        """To each regressor's errors, the dependent variable's, and the weakest mix itself."""
+        form = self.form
+        return np.vstack(
+            [form.error_map, self.dependent.error_map, self.weakest @ form.outcome_map]
+        )
 
     @cached_property
     def _joint(self) -> Array | None:
+        """The S of all those residuals times the instruments, if one pass for them is quicker."""
+        count = len(self._residual_maps)
         is_bilinear = isinstance(self.covariance, SumOfProducts) or self.covariance.is_homoskedastic
-        if self.m > 1 and not (is_bilinear and self.m * self.q <= _JOINT_SERIES):
+        if not is_bilinear or count * self.q > _JOINT_SERIES:
             return None
-        return self.s_of(self.form.error_map).reshape(self.m, self.q, self.m, self.q)
+        joint = self.form.s_of(self._residual_maps, self.covariance)
+        return joint.reshape(count, self.q, count, self.q)
+
+    def _s_of(self, shares: Array, skip: int = 0) -> Array:
+        """The spec's S for a combination of the residuals, less the first `skip` instruments."""
+        if self._joint is not None:
+            return np.einsum("a,aibj,b->ij", shares, self._joint, shares)[skip:, skip:]
+        form = replace(self.form, instrument_map=self.form.instrument_map[skip:])
+        return form.s_of(shares[None] @ self._residual_maps, self.covariance)
 
     def error_s(self, mix: Array, skip: int = 0) -> Array:
         """n times the covariance of the slopes of `mix`."""
-        if self._joint is None:
-            return self.s_of(mix[None] @ self.form.error_map, skip)
-        return np.einsum("a,aibj,b->ij", mix, self._joint, mix)[skip:, skip:]
+        if self.m == 1:
+            return mix[0] ** 2 * self.own_s[0]
+        return self._s_of(np.append(mix, [0, 0]), skip)
 
     @cached_property
     def own_s(self) -> list[Array]:
-        return [self.error_s(mix) for mix in np.eye(self.m)]
+        return [self._s_of(shares) for shares in np.eye(self.m, self.m + 2)]
+
+    @cached_property
+    def dependent_s(self) -> Array:
+        return self._s_of(np.eye(self.m + 2)[-2])
+
+    @property
+    def null_s(self) -> Array:
+        """Where the instruments do not predict the weakest mix, so that it is its own residual."""
+        return self._s_of(np.eye(self.m + 2)[-1], self.m - 1)
 
     def chi2(self, mix: Array, s: Array) -> float:
         """The test that the last len(s) slopes of `mix` are zero; NaN if `s` does not allow it."""

@@ -35,12 +35,10 @@ def rank_tests(stages: FirstStages) -> dict[str, TestResult]:
         reason = "The instruments fit the endogenous regressors exactly, so these are exogenous."
         return all_unavailable(stages.m, reason)
     wald = stages.chi2(mix, stages.error_s(mix, skip))
-    # Under the null the instruments do not predict the mix, so it is its own residual.
-    lm = stages.chi2(mix, stages.s_of(mix[None] @ stages.form.outcome_map, skip))
     statistics = {
         "cragg_donald": stages.classical_f(mix, stages.q),
         "kleibergen_paap": wald * stages.correction / stages.q,
-        "kleibergen_paap_lm": lm,
+        "kleibergen_paap_lm": stages.chi2(mix, stages.null_s),
     }
     if stages.m == 1:
         noise = float(np.trace(stages.own_s[0])) / stages.correction

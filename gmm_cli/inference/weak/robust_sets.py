@@ -143,7 +143,8 @@ class _Family:
 
         K and CLR rest on the minimum that a consistent estimate is near, however low others are.
         """
-        return self.kind.uses_all_moments and not self.moments.model.is_linear
+        is_costly = self.fit.method.optimizer.is_derivative_free
+        return self.kind.uses_all_moments and not (self.moments.model.is_linear or is_costly)
 
     def _minimiser(self, free: Mask) -> Callable[[Sequence[Array]], Point]:
         objective, model = self.moments.objective, self.moments.model
@@ -167,6 +168,8 @@ class _Family:
         said = []
         if self.kind.is_conditional:
             said.append("The p-value is conditional on the strength of identification.")
+        if self.kind.uses_all_moments and self.fit.method.optimizer.is_derivative_free:
+            said += ["Only the minimum near the estimate is sought."] * (not tester.tested.all())
         if others := np.array(self.moments.model.names)[~tester.tested].tolist():
             said.append(f"Minimised out, and taken as well identified: {listed(others, 4)}.")
         return said

@@ -16,7 +16,7 @@ from gmm_cli.inference.efficient import FAILURES, cause_of
 from gmm_cli.inference.weak.first_stage import FirstStages
 from gmm_cli.inference.weak.jacobian import CONSEQUENCE, jacobian_rank
 from gmm_cli.inference.weak.rank_tests import all_unavailable, rank_tests
-from gmm_cli.inference.weak.reduced_form import ReducedForm, reduced_form, residual_df
+from gmm_cli.inference.weak.reduced_form import reduced_form, residual_df
 from gmm_cli.inference.weak.stages import Convention, coefficient_rows, coefficients
 from gmm_cli.inference.weak.stock_yogo import critical_values
 from gmm_cli.models.model import IvLayout, MomentModel
@@ -72,9 +72,7 @@ def linear_strength(
     )
 
 
-def regressions(
-    model: MomentModel, layout: IvLayout, covariance: MomentCovariance
-) -> tuple[FirstStages, ReducedForm]:
+def regressions(model: MomentModel, layout: IvLayout, covariance: MomentCovariance) -> FirstStages:
     """Of the endogenous regressors and of the dependent variable, on the instruments."""
     m, q = len(layout.endogenous), len(layout.excluded)
     if q < m:
@@ -87,7 +85,7 @@ def regressions(
     factor = joined_triangle(form.slopes, form.error_factor)
     if np.any(np.abs(np.diag(factor)) <= DEPENDENT * form.lengths):
         raise EstimationError("The equation's regressors are collinear.")
-    return FirstStages(form, covariance, np.linalg.inv(factor).T), both.of_outcomes(slice(m, None))
+    return FirstStages(both, covariance, np.linalg.inv(factor).T)
 
 
 def _findings(
@@ -97,13 +95,13 @@ def _findings(
     equation: str,
     convention: Convention,
 ) -> Findings:
-    stages, outcome = regressions(model, layout, covariance)
+    stages = regressions(model, layout, covariance)
     findings, excluded = Findings(tests=rank_tests(stages)), layout.excluded
     for j, (name, stage) in enumerate(zip(layout.endogenous, stages.summaries(), strict=True)):
         rows = coefficient_rows(stages.form, j, stages.own_s[j], excluded, covariance, convention)
         findings.first_stage[name] = {**stage, "parameters": rows}
     if not equation:
-        s = outcome.s_of(outcome.error_map, covariance)
+        outcome, s = stages.dependent, stages.dependent_s
         rows = coefficient_rows(outcome, 0, s, excluded, covariance, convention)
         findings.reduced_form = {"parameters": rows}
     if stages.m * stages.q <= _FEW_COEFFICIENTS:

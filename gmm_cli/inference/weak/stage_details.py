@@ -1,0 +1,132 @@
+"""The further figures of the first stages that ivreg2 and ivregress print with `first`."""
+
+import math
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.distributions import chi2_sf
+from gmm_cli.core.errors import EstimationError
+from gmm_cli.core.findings import Findings, chi2_test
+from gmm_cli.core.result import Detail, TestResult
+from gmm_cli.estimators.fit import Fit
+from gmm_cli.estimators.freedom import FForm
+from gmm_cli.expr.terms import CONSTANT
+from gmm_cli.inference.efficient import FAILURES, guarded
+from gmm_cli.inference.wald import quadratic, with_f
+from gmm_cli.inference.weak.first_stage import FirstStages
+from gmm_cli.inference.weak.reduced_form import ReducedForm, reduced_form
+from gmm_cli.inference.weak.stages import Convention, coefficient_rows
+from gmm_cli.inference.weak.strength import regressions
+from gmm_cli.inference.weak.tails import f_sf
+from gmm_cli.models.model import IvLayout
+
+Cells = dict[str, float | int | str | None]
+
+
+def stage_details(fit: Fit, level: float) -> Findings:
+    """Every F and t here has the small-sample factor, whether or not the estimates' errors do."""
+    layout = fit.model.iv
+    if layout is None or not layout.endogenous:
+        return Findings()
+    try:
+        stages = regressions(fit.model, layout, fit.method.covariance.unstructured)
+        return Findings(tests=_tests(stages), details=_tables(stages, layout, level))
+    except FAILURES:  # the rank tests give the reason
+        return Findings()
+
+
+def _t_df(stages: FirstStages) -> int:
+    return stages.covariance.small_sample(stages.form.model, stages.form.n_instruments)[1]
+
+
+def _tests(stages: FirstStages) -> dict[str, TestResult]:
+    """With π the excluded instruments' coefficients in the reduced form, nπ'S⁻¹π tests that the
+    endogenous regressors have no effect: with S from its errors (Anderson and Rubin 1949), or
+    under the null (Stock and Wright 2000). The rk Wald χ² is that of Kleibergen and Paap (2006).
+    """
+    outcome, q = stages.dependent, stages.q
+
+    def of_reduced_form(label: str, s: Array) -> TestResult:
+        if stages.form.model.counts.blocks <= q or outcome.is_perfect(np.ones(1)):
+            raise EstimationError("The reduced form's covariance is singular.")
+        return chi2_test(label, stages.n * quadratic(outcome.slopes[:, 0], s), q)
+
+    def wald(label: str) -> TestResult:
+        test = of_reduced_form(label, stages.dependent_s)
+        return with_f(test, FForm((test["statistic"] or 0) * stages.correction / q, _t_df(stages)))
+
+    def score(label: str) -> TestResult:
+        return of_reduced_form(label, outcome.s_of(outcome.outcome_map, stages.covariance))
+
+    def rank(label: str) -> TestResult:
+        if stages.form.is_perfect(mix := stages.weakest):
+            raise EstimationError("The instruments fit the endogenous regressors exactly.")
+        skip = stages.m - 1
+        return chi2_test(label, stages.chi2(mix, stages.error_s(mix, skip)), q - skip)
+
+    return {
+        key: guarded(label, partial(compute, label))
+        for key, label, compute in (
+            ("kleibergen_paap_wald", "Kleibergen-Paap Wald", rank),
+            ("reduced_form_wald", "Anderson-Rubin Wald", wald),
+            ("stock_wright", "Stock-Wright LM", score),
+        )
+    }
+
+
+def _tables(stages: FirstStages, layout: IvLayout, level: float) -> dict[str, Detail]:
+    instruments = {**layout.excluded, **layout.exogenous}
+    slopes = {name: row for name, row in instruments.items() if name != CONSTANT.name}
+    constant = [row for name, row in instruments.items() if name == CONSTANT.name]
+    model, covariance, outcomes = stages.form.model, stages.covariance, layout.endogenous.values()
+    # With the constant first, the other orthonormal instruments are clear of it.
+    whole = reduced_form(model, [], [*constant, *slopes.values()], list(outcomes))
+    details: dict[str, Detail] = {}
+    summary: dict[str, Cells] = {}
+    for j, name in enumerate(layout.endogenous):
+        s = whole.s_of(whole.error_map[[j]], covariance)
+        rows = coefficient_rows(whole, j, s, instruments, covariance, Convention(level, True))
+        cells = {word: cast(Cells, row) for word, row in rows.items()}
+        details[f"first_stage_of_{name}"] = {"title": f"First stage of {name}", "rows": cells}
+        summary[name] = _fit(stages, whole, j, s, len(constant)) | _strength(stages, j)
+    figures = {key: {name: row[key] for name, row in summary.items()} for key in summary[name]}
+    return details | {"first_stage_summary": {"title": "First-stage summary", "rows": figures}}
+
+
+def _fit(stages: FirstStages, whole: ReducedForm, j: int, s: Array, constants: int) -> Cells:
+    """R² about the mean if there is a constant, and the F of all the other instruments."""
+    slopes, error = whole.slopes[constants:, j], float(np.sum(whole.error_factor[:, j] ** 2))
+    r2, n, left = 1 - error / (error + slopes @ slopes), stages.n, whole.residual_df
+    try:
+        f = n * quadratic(slopes, s[constants:, constants:]) * stages.correction / len(slopes)
+    except EstimationError:
+        f = math.nan
+    return {
+        "r2": r2,
+        "adjusted_r2": 1 - (1 - r2) * (left + len(slopes)) / left,
+        "rmse": math.sqrt(n * error / left),
+        "model_f": f,
+        "model_p_value": f_sf(f, len(slopes), _t_df(stages)),
+    }
+
+
+def _strength(stages: FirstStages, j: int) -> Cells:
+    """The F of the excluded instruments, alone and given the other regressors, with the spec's S.
+
+    The latter tests them in what 2SLS on the others leaves over (Sanderson and Windmeijer 2016).
+    """
+    mix, df, t_df = stages.conditional_mixes[j], stages.q - stages.m + 1, _t_df(stages)
+    f = stages.chi2(np.eye(stages.m)[j], stages.own_s[j]) * stages.correction / stages.q
+    chi2 = stages.chi2(mix, stages.error_s(mix))
+    conditional = chi2 * stages.correction / df
+    return {
+        "excluded_f": f,
+        "excluded_p_value": f_sf(f, stages.q, t_df),
+        "sanderson_windmeijer_chi2": chi2,
+        "sanderson_windmeijer_chi2_p_value": chi2_sf(chi2, df),
+        "sanderson_windmeijer_f": conditional,
+        "sanderson_windmeijer_f_p_value": f_sf(conditional, df, t_df),
+    }
