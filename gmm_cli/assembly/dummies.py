@@ -5,53 +5,44 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gmm_cli.core.parts import Parts
-from gmm_cli.core.sparse import SparseRows, sparse_matrix
+from gmm_cli.core.sparse import NUMBER, SparseRows
 from gmm_cli.data.sample.chunk import Chunk, chunk_slices
 from gmm_cli.data.sample.sample import Sample, require_columns
 from gmm_cli.data.sample.screen import ScreenedRows
 from gmm_cli.expr.terms import Dummy, Term
 from gmm_cli.expr.tree import Node
 
-# Below these, dense products are quicker than sparse ones, or than importing SciPy.
-_LEAST_DUMMIES, _LEAST_MULTIPLICATIONS = 24, 2**29
+# Below these, dense products are as quick.
+_LEAST_DUMMIES, _LEAST_MULTIPLICATIONS = 24, 2**26
 
 
 def lean_chunks(sample: Sample, terms: Sequence[Term]) -> Parts[Chunk]:
     """As `Sample.chunks`. A dummy times a number stays dense, as it may be nearly collinear."""
-    dummies = [d for term in terms if (d := _plain_dummy(term))]
-    if len(dummies) < _LEAST_DUMMIES or len(dummies) ** 2 * sample.n_rows < _LEAST_MULTIPLICATIONS:
+    numbers: list[Term] = []
+    by_factor: dict[Node, list[Dummy]] = {}
+    factors, levels = np.full((2, len(terms)), NUMBER)
+    for row, term in enumerate(terms):
+        if (dummy := term.dummy) is None or dummy.times is not None:
+            numbers.append(term)
+            continue
+        siblings = by_factor.setdefault(dummy.factor, [])
+        siblings.append(dummy)
+        # Code 0 is for the levels that have no dummy.
+        factors[row], levels[row] = list(by_factor).index(dummy.factor), len(siblings)
+    count = len(terms) - len(numbers)
+    if count < _LEAST_DUMMIES or count**2 * sample.n_rows < _LEAST_MULTIPLICATIONS:
         return sample.chunks(terms)
-    is_dummy = np.array([_plain_dummy(term) is not None for term in terms])
-    numbers = [term for term, is_one in zip(terms, is_dummy, strict=True) if not is_one]
-    by_factor: dict[Node, list[int]] = {}
-    for place, dummy in enumerate(dummies):
-        by_factor.setdefault(dummy.factor, []).append(place)
     if sample.selections.in_memory:
         require_columns(2 * (len(numbers) + len(by_factor)), sample.n_rows)
-    labeller = sample.labeller()
+    labeller, sizes = sample.labeller(), [1 + len(own) for own in by_factor.values()]
 
     def cut(selection: ScreenedRows) -> Iterator[Chunk]:
         used = np.flatnonzero(selection.used)
-        labels = labeller(selection, used)
         values = np.empty((len(numbers), len(used)))
         for row, term in zip(values, numbers, strict=True):
             row[:] = selection.values(term, used)
-        ones = np.array(
-            [
-                np.append(places, -1)[selection.dummy_index([dummies[j] for j in places])[used]]
-                for places in by_factor.values()
-            ]
-        )
-        for piece in chunk_slices(len(used), len(is_dummy), is_sparse=True):
-            own = ones[:, piece]
-            factors, units = np.nonzero(own >= 0)
-            shape = len(dummies), own.shape[1]
-            matrix = sparse_matrix(np.ones(len(units)), own[factors, units], units, shape)
-            yield Chunk(SparseRows(values[:, piece], matrix, is_dummy), labels.take(piece))
+        codes = np.array([1 + selection.dummy_index(own)[used] for own in by_factor.values()])
+        whole = Chunk(SparseRows(values, codes, sizes, factors, levels), labeller(selection, used))
+        return map(whole.take, chunk_slices(len(used), len(factors), is_sparse=True))
 
     return sample.selections.flat_map(cut)
-
-
-def _plain_dummy(term: Term) -> Dummy | None:
-    dummy = term.dummy
-    return dummy if dummy is not None and dummy.times is None else None

@@ -82,6 +82,8 @@ def left_inverse(matrix: Array) -> Array:
     """(A'A)⁻¹A' for A of full column rank, by QR. Large rows go first, which keeps QR stable."""
     scale = nonzero(np.linalg.norm(matrix, axis=0))
     scaled = matrix / scale
+    if len(matrix) == len(scale) > _PANEL:
+        return np.linalg.inv(scaled) / scale[:, None]  # a third of the work
     order = np.argsort(-np.abs(scaled).max(axis=1, initial=0), kind="stable")
     q, r = np.linalg.qr(scaled[order])
     inverse = np.empty(matrix.T.shape)

@@ -1,48 +1,76 @@
 """Rows of numbers of which many are dummies, and their products.
 
-Dummies are held by their ones alone, so a cross-product costs what it would with a row per
-factor. SciPy is imported only where such rows are made.
+The dummies of a factor are held as one row of codes, so a cross-product costs what it would with
+a row per factor.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias, overload
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import TypeAlias, overload
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints, Mask
 
-Sparse: TypeAlias = Any
-"""A sparse array of SciPy, which has no types."""
+NUMBER = -1
+"""The factor of a row that is no dummy."""
 
 
-def sparse_matrix(values: Array, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
-    """Values at the same place add up."""
-    from scipy.sparse import csr_array
-
-    return csr_array((values, (rows, columns)), shape=shape)
+def totals(codes: Ints, values: Array | Ints | None, size: int = 0) -> Array:
+    """The sum of the values, or else the count of the units, that have each code."""
+    return np.bincount(codes, values, size).astype(float, copy=False)
 
 
-@dataclass(frozen=True)
 class SparseRows:
     """Reads like an array under `data[rows]` and `matrix @ data`.
 
-    The rows where `is_dummy` are those of `dummies`, in order, and the others those of `numbers`.
+    Row j is one where row `factors[j]` of `codes` is `levels[j]`; those codes are below the
+    factor's entry in `sizes`. The rows whose factor is NUMBER are those of `numbers`, in order.
     """
-
-    numbers: Array
-    dummies: Sparse
-    is_dummy: Mask
 
     # Makes numpy hand `matrix @ self` to __rmatmul__.
     __array_ufunc__ = None
 
+    def __init__(
+        self, numbers: Array, codes: Ints, sizes: Sequence[int], factors: Ints, levels: Ints
+    ) -> None:
+        self.numbers, self.codes, self.sizes = numbers, codes, sizes
+        self.factors, self.levels = factors, levels
+
+    @classmethod
+    def of_groups(cls, groups: Ints, count: int) -> "SparseRows":
+        """A dummy for each group."""
+        nothing = np.empty((0, len(groups)))
+        return cls(nothing, groups[None], [count], np.zeros(count, int), np.arange(count))
+
     def __len__(self) -> int:
-        return len(self.is_dummy)
+        return len(self.factors)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self), self.numbers.shape[1]
+        return len(self), self.codes.shape[1]
+
+    @property
+    def is_dummy(self) -> Mask:
+        return self.factors != NUMBER
+
+    def by_factor(self) -> Iterator[tuple[int, Ints]]:
+        """Each factor that has dummies here, with their rows."""
+        found = ((j, np.flatnonzero(self.factors == j)) for j in range(len(self.sizes)))
+        return ((factor, rows) for factor, rows in found if len(rows))
+
+    def with_numbers(self, numbers: Array) -> "SparseRows":
+        return SparseRows(numbers, self.codes, self.sizes, self.factors, self.levels)
+
+    def after(self, numbers: Array) -> "SparseRows":
+        """These numbers, and then the dummies."""
+        first, is_dummy = np.full(len(numbers), NUMBER), self.is_dummy
+        factors, levels = (np.append(first, own[is_dummy]) for own in (self.factors, self.levels))
+        return SparseRows(numbers, self.codes, self.sizes, factors, levels)
+
+    def take(self, units: Ints | slice) -> "SparseRows":
+        numbers, codes = self.numbers[:, units], self.codes[:, units]
+        return SparseRows(numbers, codes, self.sizes, self.factors, self.levels)
 
     @overload
     def __getitem__(self, rows: int) -> Array: ...
@@ -51,25 +79,23 @@ class SparseRows:
     def __getitem__(self, rows: slice | Ints | Sequence[int]) -> "Rows": ...
 
     def __getitem__(self, rows: int | slice | Ints | Sequence[int]) -> "Rows":
-        if isinstance(rows, int):
+        if isinstance(rows, int | np.integer):
             return dense(self[[rows]])[0]
         index = rows if isinstance(rows, slice) else np.asarray(rows, dtype=int)
-        places = np.where(self.is_dummy, self.is_dummy.cumsum(), (~self.is_dummy).cumsum()) - 1
-        places, is_dummy = places[index], self.is_dummy[index]
-        numbers = self.numbers[places[~is_dummy]]
-        if not is_dummy.any():
+        factors, places = self.factors[index], np.cumsum(~self.is_dummy)[index] - 1
+        numbers = self.numbers[places[factors == NUMBER]]
+        if len(numbers) == len(factors):
             return numbers
-        is_all = np.array_equal(places[is_dummy], np.arange(self.dummies.shape[0]))
-        dummies = self.dummies if is_all else self.dummies[places[is_dummy]]
-        return SparseRows(numbers, dummies, is_dummy)
+        return SparseRows(numbers, self.codes, self.sizes, factors, self.levels[index])
 
     def __rmatmul__(self, matrix: Array) -> Array:
         flat = matrix.reshape(-1, len(self))
-        product = flat[:, ~self.is_dummy] @ self.numbers + flat[:, self.is_dummy] @ self.dummies
-        return product.reshape(*matrix.shape[:-1], self.shape[1])
-
-    def take(self, units: Ints | slice) -> "SparseRows":
-        return SparseRows(self.numbers[:, units], self.dummies[:, units], self.is_dummy)
+        combined = flat[:, ~self.is_dummy] @ self.numbers
+        for factor, rows in self.by_factor():
+            by_level = np.zeros((self.sizes[factor], len(flat)))
+            np.add.at(by_level, self.levels[rows], flat[:, rows].T)
+            combined += by_level.take(self.codes[factor], axis=0).T
+        return combined.reshape(*matrix.shape[:-1], self.shape[1])
 
 
 Rows: TypeAlias = Array | SparseRows
@@ -78,32 +104,41 @@ Rows: TypeAlias = Array | SparseRows
 def dense(rows: Rows) -> Array:
     if not isinstance(rows, SparseRows):
         return rows
-    values = np.zeros(rows.shape)
+    values = np.empty(rows.shape)
     values[~rows.is_dummy] = rows.numbers
-    ones = rows.dummies.tocoo()
-    values[np.flatnonzero(rows.is_dummy)[ones.row], ones.col] = ones.data
+    for factor, own in rows.by_factor():
+        values[own] = rows.codes[factor] == rows.levels[own, None]
     return values
 
 
 def cross(left: Rows, right: Rows, weights: Array | None = None) -> Array:
     """left diag(weights) right'."""
+    if not isinstance(right, SparseRows):
+        if not isinstance(left, SparseRows):
+            return (left if weights is None else left * weights) @ right.T
+        return _against_numbers(left, right if weights is None else right * weights)
     if not isinstance(left, SparseRows):
-        if isinstance(right, SparseRows):
-            return cross(right, left, weights).T
-        return (left if weights is None else left * weights) @ right.T
-    numbers, dummies = left.numbers, left.dummies
-    if weights is not None:
-        scaled = dummies.data * weights[dummies.indices]
-        dummies = type(dummies)((scaled, dummies.indices, dummies.indptr), shape=dummies.shape)
-        numbers = numbers * weights
-    product = np.zeros((len(left), len(right)))
-    others = right.numbers if isinstance(right, SparseRows) else right
-    is_other = ~right.is_dummy if isinstance(right, SparseRows) else np.ones(len(right), bool)
-    product[np.ix_(~left.is_dummy, is_other)] = numbers @ others.T
-    product[np.ix_(left.is_dummy, is_other)] = dummies @ others.T
-    if isinstance(right, SparseRows):
-        product[np.ix_(~left.is_dummy, right.is_dummy)] = (right.dummies @ numbers.T).T
-        pairs = (dummies @ right.dummies.T).tocoo()
-        rows, columns = np.flatnonzero(left.is_dummy), np.flatnonzero(right.is_dummy)
-        product[rows[pairs.row], columns[pairs.col]] = pairs.data
-    return product
+        return cross(right, left, weights).T
+    products = np.zeros((len(left), len(right)))
+    products[:, ~right.is_dummy] = cross(left, right.numbers, weights)
+    products[~left.is_dummy] = cross(left.numbers, right, weights)
+    for (first, rows), (second, columns) in product(left.by_factor(), right.by_factor()):
+        above, beside = left.levels[rows], right.levels[columns]
+        if first == second and left.codes is right.codes:
+            i, j = np.nonzero(above[:, None] == beside)
+            by_level = totals(left.codes[first], weights, left.sizes[first])
+            products[rows[i], columns[j]] = by_level[above[i]]
+        else:
+            height, width = left.sizes[first], right.sizes[second]
+            cells = totals(left.codes[first] * width + right.codes[second], weights, height * width)
+            products[np.ix_(rows, columns)] = cells.reshape(height, width)[np.ix_(above, beside)]
+    return products
+
+
+def _against_numbers(rows: SparseRows, numbers: Array) -> Array:
+    products = np.empty((len(numbers), len(rows)))
+    products[:, ~rows.is_dummy] = numbers @ rows.numbers.T
+    for factor, own in rows.by_factor():
+        for sums, values in zip(products, numbers, strict=True):
+            sums[own] = totals(rows.codes[factor], values, rows.sizes[factor])[rows.levels[own]]
+    return products.T

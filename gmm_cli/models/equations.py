@@ -39,8 +39,7 @@ class Equations(ABC):
     def gram(self, data: Array, theta: Array, weights: Array | None) -> Array:
         """The sum over units behind the `instruments` weight: Z'Z, equation by equation."""
         instruments = self.instruments(data, theta)
-        count = 1 + max(block.equation for block in instruments.blocks)
-        return instruments.gram(np.eye(count), weights)
+        return instruments.gram(np.eye(instruments.n_equations), weights)
 
     def coupled(self, data: Array, values: Array) -> Array:
         """H times each unit's `values`, where `gram` is Σ Z_i'H Z_i."""

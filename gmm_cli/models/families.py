@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -9,21 +10,48 @@ from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.expr.values import log_normal_pdf, special
 from gmm_cli.models.predictor import LinkName
 
-_log_normal_cdf = special("log_ndtr")
 
+class Outcomes(Protocol):
+    """The values that y may take, in `words`. `instead` is the fix for others in the column {}."""
 
-@dataclass(frozen=True)
-class Outcomes:
-    """The values that y may take."""
-
-    allows: Callable[[Array], Mask]
     words: str
     instead: str
-    """What to do about other values; {} is the column."""
-    start: Callable[[Array, float], Array]
-    """An index near each y, given their mean."""
-    escape: Callable[[Array], Array]
-    """The sign in which a row's index can grow for ever without a worse fit, or else zero."""
+
+    def allows(self, y: Array) -> Mask: ...
+
+    def start(self, y: Array, mean: float) -> Array:
+        """An index near each outcome."""
+
+    def escape(self, y: Array) -> Array:
+        """The sign in which a row's index can grow for ever without a worse fit, or else zero."""
+
+
+class _Counts(Outcomes):
+    words = "an outcome of 0 or more"
+    instead = "Correct it, leave out such rows with 'where: {} >= 0', or use the template ols."
+
+    def allows(self, y: Array) -> Mask:
+        return y >= 0
+
+    def start(self, y: Array, mean: float) -> Array:
+        return np.log((y + mean) / 2)
+
+    def escape(self, y: Array) -> Array:
+        return np.where(y == 0, -1.0, 0.0)
+
+
+class _Choices(Outcomes):
+    words = "an outcome of 0 or 1"
+    instead = "Write a condition, as in 'dependent: {} > 0', or use the template poisson."
+
+    def allows(self, y: Array) -> Mask:
+        return (y == 0) | (y == 1)
+
+    def start(self, y: Array, mean: float) -> Array:
+        return y - 0.5
+
+    def escape(self, y: Array) -> Array:
+        return 2 * y - 1
 
 
 @dataclass(frozen=True)
@@ -64,45 +92,39 @@ def _logit(y: Array, index: Array) -> tuple[Array, Array]:
 def _probit(y: Array, index: Array) -> tuple[Array, Array]:
     """qλ with q = 2y − 1 and λ = φ(qη)/Φ(qη); the curvature is λ(λ + qη) (Amemiya 1985)."""
     sign = 2 * y - 1
-    mills = np.exp(log_normal_pdf(index) - _log_normal_cdf(sign * index))
+    mills = np.exp(log_normal_pdf(index) + _probit_loss(y, index))
     return sign * mills, mills * (mills + sign * index)
 
 
-_COUNTS = Outcomes(
-    lambda y: y >= 0,
-    "an outcome of 0 or more",
-    "Correct it, leave out such rows with 'where: {} >= 0', or use the template ols.",
-    lambda y, mean: np.log((y + mean) / 2),
-    lambda y: np.where(y == 0, -1.0, 0.0),
-)
-_CHOICES = Outcomes(
-    lambda y: (y == 0) | (y == 1),
-    "an outcome of 0 or 1",
-    "Write a condition, as in 'dependent: {} > 0', or use the template poisson for a count.",
-    lambda y, mean: y - 0.5,
-    lambda y: 2 * y - 1,
-)
+def _normal_cdf(index: Array) -> Array:
+    return special("ndtr")(index)
 
-POISSON = Family(
-    "Poisson regression", "log", _COUNTS, np.exp, lambda y, i: np.exp(i) - y * i, _additive
-)
+
+def _poisson_loss(y: Array, index: Array) -> Array:
+    return np.exp(index) - y * index
+
+
+def _multiplicative_loss(y: Array, index: Array) -> Array:
+    return y * np.exp(-index) + index
+
+
+def _logit_loss(y: Array, index: Array) -> Array:
+    return np.logaddexp(0, (1 - 2 * y) * index)
+
+
+def _probit_loss(y: Array, index: Array) -> Array:
+    return -special("log_ndtr")((2 * y - 1) * index)
+
+
+POISSON = Family("Poisson regression", "log", _Counts(), np.exp, _poisson_loss, _additive)
 MULTIPLICATIVE = Family(
     "Exponential mean with multiplicative errors",
     "log",
-    _COUNTS,
+    _Counts(),
     np.exp,
-    lambda y, index: y * np.exp(-index) + index,
+    _multiplicative_loss,
     _multiplicative,
     is_likelihood=False,
 )
-LOGIT = Family(
-    "Logit", "logit", _CHOICES, _logistic, lambda y, i: np.logaddexp(0, (1 - 2 * y) * i), _logit
-)
-PROBIT = Family(
-    "Probit",
-    "probit",
-    _CHOICES,
-    special("ndtr"),
-    lambda y, index: -_log_normal_cdf((2 * y - 1) * index),
-    _probit,
-)
+LOGIT = Family("Logit", "logit", _Choices(), _logistic, _logit_loss, _logit)
+PROBIT = Family("Probit", "probit", _Choices(), _normal_cdf, _probit_loss, _probit)

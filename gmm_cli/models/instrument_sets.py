@@ -1,7 +1,7 @@
 """Rows of the data as instruments: dropping the redundant ones, and conditioning the rest."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,7 +21,6 @@ from gmm_cli.core.parts import Parts
 from gmm_cli.core.sparse import Rows, SparseRows, cross, dense
 from gmm_cli.data.sample.chunk import Chunk
 from gmm_cli.models.instruments import Block, Instruments, SharedInstruments
-from gmm_cli.models.sparse_instruments import SparseInstruments
 
 # Above this least eigenvalue of the scaled Z'Z, Z is used as it is.
 _WELL_CONDITIONED = 1e-3
@@ -48,7 +47,7 @@ class InstrumentSet:
         if self.rotated is None:
             return self.rotation @ values
         if isinstance(values, SparseRows):
-            return replace(values, numbers=self.rotation @ values)
+            return values.with_numbers(self.rotation @ values)
         working = values.copy()
         working[self.rotated] = self.rotation @ values
         return working
@@ -175,6 +174,8 @@ class InstrumentLayout:
         shared = {key: instruments.values(data) for key, instruments in distinct.items()}
         values = [shared[id(instruments)] for instruments in self.sets]
         if any(isinstance(own, SparseRows) for own in values):
+            from gmm_cli.models.sparse_instruments import SparseInstruments
+
             return SparseInstruments(values)
         if len(shared) == 1:
             return SharedInstruments(dense(values[0]), len(values))

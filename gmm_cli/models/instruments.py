@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.core.sparse import Rows, cross
+from gmm_cli.core.sparse import Rows, cross, totals
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,10 @@ class Block:
 class Instruments:
     def __init__(self, blocks: Sequence[Block], n_moments: int) -> None:
         self.blocks, self.n_moments = blocks, n_moments
+
+    @property
+    def n_equations(self) -> int:
+        return 1 + max(block.equation for block in self.blocks)
 
     def expand(self, residuals: Array) -> Array:
         """(equations, units) → (L, units): each unit's moments."""
@@ -66,7 +70,7 @@ class Instruments:
 
     def by_group(self, residuals: Array, groups: Ints, count: int) -> Array:
         """(equations, units) → (L, count): the moments summed within each of the `groups`."""
-        return np.array([np.bincount(groups, row, count) for row in self.expand(residuals)])
+        return np.array([totals(groups, row, count) for row in self.expand(residuals)])
 
     def gram(
         self, coupling: Array, weights: Array | None = None, kinds: Ints | None = None

@@ -99,6 +99,8 @@ class MomentModel:
     has_exact_derivatives: bool = True
     needs_all_rows: bool = False
     """A unit's moments may depend on other rows, so the one chunk cannot be thinned."""
+    has_own_rank_test: bool = False
+    """The template tests identification itself, more sharply than the general test of G can."""
     rests_on_earlier_estimate: bool = False
     """The moments, or the first weight, were built from a preliminary fit."""
     iv: IvLayout | None = None

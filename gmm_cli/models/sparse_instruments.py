@@ -7,7 +7,7 @@ from itertools import accumulate, combinations_with_replacement
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.core.sparse import Rows, SparseRows, cross, dense, sparse_matrix
+from gmm_cli.core.sparse import Rows, SparseRows, cross, dense
 from gmm_cli.models.instruments import Block, Instruments, SharedInstruments
 
 
@@ -29,6 +29,10 @@ class SparseInstruments(Instruments):
     def blocks(self) -> Sequence[Block]:  # type: ignore[override]
         values = (dense(own) if self._mix is None else self._mix @ own for own in self._values)
         return [Block(e, own, self._moments[e]) for e, own in enumerate(values)]
+
+    @property
+    def n_equations(self) -> int:
+        return len(self._values)
 
     def _mixed(self, sums: Array) -> Array:
         return sums if self._mix is None else self._mix @ sums
@@ -63,23 +67,25 @@ class SparseInstruments(Instruments):
         return square - halves - halves.T
 
     def by_group(self, residuals: Array, groups: Ints, count: int) -> Array:
-        units, sums = np.arange(len(groups)), []
-        for own, values in zip(residuals, self._values, strict=True):
-            spread = sparse_matrix(own, groups, units, (count, len(units)))
-            members = SparseRows(np.empty((0, len(units))), spread, np.ones(count, bool))
-            sums.append(self._mixed(cross(values, members)))
-        return np.vstack(sums)
+        members = SparseRows.of_groups(groups, count)
+        pairs = zip(self._values, residuals, strict=True)
+        return np.vstack([self._mixed(cross(own, members, weights)) for own, weights in pairs])
 
     def _products(self, factors: Array) -> Array:
         """Σ_i Z_i'H_i Z_i, where `factors` is H_i: (equations, equations, units or 1)."""
-        values, products = self._values, np.zeros((self.n_moments, self.n_moments))
-        for first, second in combinations_with_replacement(range(len(values)), 2):
+        values = self._values
+
+        def block(first: int, second: int) -> Array:
             weights = np.broadcast_to(factors[first, second], values[0].shape[1])
-            if not weights.any():
-                continue
-            product = self._mixed(self._mixed(cross(values[second], values[first], weights)).T)
-            products[self._moments[first], self._moments[second]] = product
-            if first != second:
+            return self._mixed(self._mixed(cross(values[first], values[second], weights)).T).T
+
+        if len(values) == 1:
+            return block(0, 0)
+        products = np.zeros((self.n_moments, self.n_moments))
+        for first, second in combinations_with_replacement(range(len(values)), 2):
+            if factors[first, second].any():
+                product = block(first, second)
+                products[self._moments[first], self._moments[second]] = product
                 products[self._moments[second], self._moments[first]] = product.T
         return products
 
@@ -90,6 +96,5 @@ def mixed_instruments(mix: Array, rows: Rows, equations: int) -> Instruments:
         return SharedInstruments(mix @ rows, equations)
     # Nearly collinear numbers cancel here, row by row: in their sums, twice the digits are lost.
     axes, shares = np.linalg.qr(mix[:, ~rows.is_dummy])
-    is_dummy = np.arange(len(shares) + rows.dummies.shape[0]) >= len(shares)
-    reduced = SparseRows(shares @ rows.numbers, rows.dummies, is_dummy)
+    reduced = rows.after(shares @ rows.numbers)
     return SparseInstruments([reduced] * equations, np.hstack([axes, mix[:, rows.is_dummy]]))

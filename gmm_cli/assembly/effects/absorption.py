@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from gmm_cli.assembly.effects.normal import Normal, Shape, Weighing
-from gmm_cli.assembly.effects.placed import Placed, Way, totals, with_orthonormal_slopes
+from gmm_cli.assembly.effects.placed import Placed, Way, with_orthonormal_slopes
 from gmm_cli.assembly.effects.reading import Effect
 from gmm_cli.assembly.effects.solver import DIGITS, Solver
 from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.core.parts import Parts
 from gmm_cli.core.progress import Progress
+from gmm_cli.core.sparse import totals
 from gmm_cli.data.sample.chunk import Chunk, chunk_slices
 from gmm_cli.data.sample.sample import Sample
 from gmm_cli.expr.terms import Term
@@ -109,37 +110,58 @@ class Absorption:
 
     def remove(self, frames: Parts[Placed], errors: Array, weigh: Weighing) -> Removed:
         """The first rows less their effects. `errors` has each one's mean squared error as read."""
-        width, progress = len(errors), Progress("Absorbing effects", DIGITS + 2)
-
-        def weighted(frame: Placed) -> Array:
-            data, weights = frame.data[:width], weigh(frame)
-            return data if weights is None else data * weights
+        width = len(errors)
 
         def squares(frame: Placed) -> Array:
-            return np.einsum("ij,ij->i", weighted(frame), frame.data[:width])
+            weights = weigh(frame)
+            return np.array([_weighted(row, weights) @ row for row in frame.data[:width]])
+
+        floor = _ROUNDING**2 * frames.fold(squares) + self.sample.n_obs * errors
+        effects = np.zeros((sum(size * columns for size, columns in self.shapes), width))
+        while True:
+            found, before = self._effects(frames, floor, weigh)
+            frames, effects = less(frames, self.by_effect(found)), effects + found
+            floor, left = np.maximum(floor, _UNSOLVED**2 * before), frames.fold(squares)
+            if not np.any((floor < left) & (left < _NEARLY_ABSORBED**2 * before)):
+                return Removed(frames, effects, left <= floor)
+
+    def _effects(self, frames: Parts[Placed], floor: Array, weigh: Weighing) -> tuple[Array, Array]:
+        """The effects of the first rows, and their sums of squares within the first effect.
+
+        That one alone takes out the means, beside which the others would lose digits.
+        """
+        width, progress = len(floor), Progress("Absorbing effects", DIGITS + 1)
+
+        def first_sums(frame: Placed) -> Array:
+            weights = weigh(frame)
+            rows = (_weighted(row, weights) for row in frame.data[:width])
+            return np.hstack([level_sums(frame.ways[:1], [row]) for row in rows])
 
         try:
-            floor = _ROUNDING**2 * frames.fold(squares) + self.sample.n_obs * errors
+            regression = self.regression(frames, weigh, lambda digits: progress.reach(1 + digits))
             progress.advance()
-            regression = self.regression(frames, weigh, lambda n: progress.reach(2 + max(n, 0)))
-            progress.advance()
-            # The first effect alone takes out the means, beside which the rest would lose digits.
-            first = regression.first(frames.fold(lambda f: level_sums(f.ways[:1], weighted(f))))
-            effects = np.zeros((sum(size * columns for size, columns in self.shapes), width))
-            effects[: len(first)] = first
-            frames = less(frames, self.by_effect(effects)[:1])
-            left = frames.fold(squares)
-            floor += _UNSOLVED**2 * left
-            while len(self.effects) > 1:
-                sums = frames.fold(lambda frame: level_sums(frame.ways, weighted(frame)))
-                found = regression.solve(sums, np.where(left > floor, left, 0))
-                frames, effects = less(frames, self.by_effect(found)), effects + found
-                before, left = left, frames.fold(squares)
-                if not np.any((floor < left) & (left < _NEARLY_ABSORBED**2 * before)):
-                    break
+            first = regression.first(frames.fold(first_sums))
+            means = first.reshape(*self.shapes[0], width)
+
+            def within(frame: Placed) -> tuple[Array, Array]:
+                weights, sums, squares = weigh(frame), [], np.empty(width)
+                for column, row in enumerate(frame.data[:width]):
+                    rest = row - frame.ways[0].fitted(means[..., column])
+                    weighted = _weighted(rest, weights)
+                    squares[column] = weighted @ rest
+                    sums.append(level_sums(frame.ways, [weighted]))
+                return np.hstack(sums), squares
+
+            sums, squares = frames.fold(within)
+            effects = regression.solve(sums, np.where(squares > floor, squares, 0))
         finally:
             progress.erase()
-        return Removed(frames, effects, left <= floor)
+        effects[: len(first)] += first
+        return effects, squares
+
+
+def _weighted(values: Array, weights: Array | None) -> Array:
+    return values if weights is None else values * weights
 
 
 @dataclass(frozen=True)
@@ -169,11 +191,11 @@ def level_sums(ways: Sequence[Way], values: Sequence[Array] | Array) -> Array:
 
 
 def less(frames: Parts[Placed], effects: Sequence[Array]) -> Parts[Placed]:
-    """The first rows less their effects: (levels, columns, rows) for each of the first ways."""
+    """The first rows less their effects: (levels, columns, rows) for each way."""
 
     def subtract(frame: Placed) -> list[Placed]:
         data = frame.data.copy()
-        for way, own in zip(frame.ways, effects, strict=False):
+        for way, own in zip(frame.ways, effects, strict=True):
             for row in range(own.shape[2]):
                 data[row] -= way.fitted(own[..., row])
         return [frame.holding(data)]

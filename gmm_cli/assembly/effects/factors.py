@@ -1,58 +1,75 @@
-"""Exact and approximate inverses of a sparse, positive definite matrix."""
+"""Products with a sparse, positive definite matrix, and its exact and approximate inverses."""
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import diags_array
+from scipy.sparse import diags_array, triu
 from scipy.sparse.csgraph import minimum_spanning_tree, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
+from gmm_cli.assembly.effects.normal import Sparse
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.core.sparse import Sparse
 
 # A level is a hub, as a year is, if its links outnumber this multiple of √levels.
 _HUB_LINKS = 10
+# The hubs' rows are multiplied as a plain array if more than this share of them is filled.
+_WORTH_DENSE = 0.25
+# Keeps a tree's diagonal above the sum of its links, in spite of rounding.
+_DOMINANCE = 1 + 1e-12
 
 
 class Ordered:
-    """A matrix, and an order in which its factor has at most `entries` and takes at most `cost`.
+    """A matrix, and an order in which its factor has about `entries` and takes about `cost`.
 
     Linked levels come close together (Cuthill and McKee 1969), and hubs last.
     """
 
     def __init__(self, matrix: Sparse, ridge: Array) -> None:
-        self.matrix = (matrix + diags_array(ridge)).tocsr()
-        is_hub = np.diff(self.matrix.indptr) > _HUB_LINKS * np.sqrt(len(ridge))
-        others, hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
-        widths: Ints = np.zeros(0, int)
-        if len(others):
-            rest = self.matrix[others][:, others]
-            order = reverse_cuthill_mckee(rest, symmetric_mode=True)
-            places = np.argsort(order)
-            widths = places - np.minimum.reduceat(places[rest.indices], rest.indptr[:-1])
-            others = others[order]
-        heights = np.append(widths + len(hubs), np.arange(len(hubs))).astype(float)
+        self._matrix = matrix = (matrix + diags_array(ridge)).tocsr()
+        is_hub = np.diff(matrix.indptr) > _HUB_LINKS * np.sqrt(len(ridge))
+        self._hubs, self.size = np.flatnonzero(is_hub), matrix.nnz
+        rows = np.repeat(np.arange(len(ridge), dtype=np.int32), np.diff(matrix.indptr))
+        # Without the links of hubs, but with their diagonal.
+        self._inner = inner = matrix.copy()
+        inner.data[(is_hub[rows] | is_hub[matrix.indices]) & (rows != matrix.indices)] = 0
+        inner.eliminate_zeros()
+        order = reverse_cuthill_mckee(inner, symmetric_mode=True)
+        self._order = np.concatenate([order[~is_hub[order]], self._hubs])
+        places = np.argsort(self._order)
+        widths = places - np.minimum.reduceat(places[inner.indices], inner.indptr[:-1])
+        heights = (widths + np.minimum(len(self._hubs), len(ridge) - 1 - places)).astype(float)
         self.entries, self.cost = float(heights.sum()), float(heights @ heights)
-        self._order = np.concatenate([others, hubs])
+
+    def product(self) -> Callable[[Array], Array]:
+        hubs, inner, border = self._hubs, self._inner, self._matrix[self._hubs]
+        if border.nnz <= _WORTH_DENSE * np.prod(border.shape):
+            return self._matrix.__matmul__
+        border = border.toarray()
+
+        def times(effects: Array) -> Array:
+            image = inner @ effects
+            image += border.T @ effects[hubs]
+            image[hubs] = border @ effects
+            return image
+
+        return times
 
     def inverse(self) -> Callable[[Array], Array]:
-        return _inverse(self.matrix, self._order)
+        return _inverse(self._matrix, self._order)
 
+    def tree_inverse(self) -> Callable[[Array], Array]:
+        """The inverse of the diagonal and the strongest links that close no loop (Vaidya 1991).
 
-def tree_inverse(matrix: Sparse) -> Callable[[Array], Array]:
-    """The inverse of the diagonal and the strongest links that close no loop (Vaidya 1991).
-
-    A tree's factor has no fill, and it is exact on the chains that slow conjugate gradients.
-    """
-    diagonal = matrix.diagonal()
-    scale = diags_array(1 / np.sqrt(diagonal))
-    strengths = abs(scale @ (matrix - diags_array(diagonal)) @ scale)
-    is_kept = minimum_spanning_tree(-strengths) != 0
-    links = matrix * (is_kept + is_kept.T)
-    # With three effects or slopes, the links can outweigh the diagonal.
-    dominant = np.maximum(diagonal, abs(links).sum(axis=1) * (1 + 1e-12))
-    tree = (links + diags_array(dominant)).tocsr()
-    return _inverse(tree, reverse_cuthill_mckee(tree, symmetric_mode=True))
+        A tree's factor has no fill, and it is exact on the chains that slow conjugate gradients.
+        """
+        diagonal, upper = self._inner.diagonal(), triu(self._inner, 1, format="csr")
+        scale = diags_array(1 / np.sqrt(diagonal))
+        links = upper * (minimum_spanning_tree(-abs(scale @ upper @ scale)) != 0)
+        links = links + links.T
+        # With three effects or slopes, the links can outweigh the diagonal.
+        dominant = np.maximum(diagonal, _DOMINANCE * abs(links).sum(axis=1))
+        tree = (links + diags_array(dominant)).tocsr()
+        return _inverse(tree, reverse_cuthill_mckee(tree, symmetric_mode=True))
 
 
 def _inverse(matrix: Sparse, order: Ints) -> Callable[[Array], Array]:

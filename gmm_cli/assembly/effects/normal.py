@@ -8,16 +8,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, product
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from gmm_cli.assembly.effects.placed import Placed, Way, totals
+from gmm_cli.assembly.effects.placed import Placed, Way
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.limits import require_memory
 from gmm_cli.core.linalg import nonzero
 from gmm_cli.core.parts import Parts
-from gmm_cli.core.sparse import Sparse, sparse_matrix
+from gmm_cli.core.sparse import totals
 
+Sparse: TypeAlias = Any
+"""A sparse array of SciPy, which has no types."""
 Weighing = Callable[[Placed], Array | None]
 Shape = tuple[int, int]
 """An effect's levels, and the columns of each."""
@@ -99,7 +102,7 @@ class Normal:
         size, width, _ = self.blocks.shape
         level, row, column = np.indices(self.blocks.shape).reshape(3, -1)
         places = level * width + row, level * width + column
-        return sparse_matrix(self._inverses.ravel(), *places, (size * width,) * 2) @ self.links
+        return _sparse(self._inverses.ravel(), *places, (size * width,) * 2) @ self.links
 
     def reduced_times(self, effects: Array) -> Array:
         """The Schur complement times the effects, without forming it."""
@@ -120,6 +123,13 @@ class Normal:
         entries = min(self.cost_of_reducing, len(self.totals) ** 2)
         require_memory(2 * entries, "Separating the fixed effects", "Absorb fewer effects.")
         return self.later - self.links.T.tocsr() @ self._shares
+
+
+def _sparse(values: Array, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
+    """Values at the same place add up."""
+    from scipy.sparse import csr_array
+
+    return csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
 
 
 @dataclass(frozen=True)
@@ -161,7 +171,7 @@ def _products(
             cells = rows * shape[1] + columns
             block = totals(cells, values, shape[0] * shape[1]).reshape(shape)
         else:
-            block = sparse_matrix(values, rows.astype(np.int32), columns.astype(np.int32), shape)
+            block = _sparse(values, rows, columns, shape)
         block = block + block.T if left is right and i != j else block
         total = block if total is None else total + block
     return total

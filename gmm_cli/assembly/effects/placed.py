@@ -7,15 +7,11 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.parts import Parts
+from gmm_cli.core.sparse import totals
 from gmm_cli.data.sample.chunk import Chunk
 
 # A slope's variable is constant in a level if less than this share of its length varies.
 _CONSTANT = 1e-12
-
-
-def totals(codes: Ints, values: Array | Ints | None, size: int = 0) -> Array:
-    """The sum of the values, or else the count of the rows, that have each code."""
-    return np.bincount(codes, values, size).astype(float, copy=False)
 
 
 @dataclass(frozen=True)

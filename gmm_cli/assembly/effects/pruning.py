@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gmm_cli.assembly.effects.placed import totals
 from gmm_cli.assembly.effects.reading import KEY, Effect
 from gmm_cli.core.arrays import Array, Ints, Mask
 from gmm_cli.core.errors import EstimationError
+from gmm_cli.core.sparse import totals
 from gmm_cli.data.sample.sample import Sample, level_codes
 from gmm_cli.data.sample.screen import ScreenedRows
 from gmm_cli.expr.terms import Term

@@ -15,7 +15,6 @@ from gmm_cli.assembly.effects.normal import Normal
 from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.limits import memory_size
-from gmm_cli.core.on_use import OnUse
 
 DIGITS = 12
 """What the effects could still explain of a column is at most 10⁻¹² of its length."""
@@ -30,9 +29,6 @@ _WORTH_TRYING = 40
 # Multiplications of a factorisation that take as long as one entry does in a step.
 _FACTORING_SPEED = 8
 _BYTES_PER_FACTOR_ENTRY = 100
-
-_ordered = OnUse("gmm_cli.assembly.effects.factors", "Ordered")
-_tree_inverse = OnUse("gmm_cli.assembly.effects.factors", "tree_inverse")
 
 Operator = Callable[[Array], Array]
 
@@ -82,7 +78,7 @@ class Solver:
             if not is_open.any():
                 return solution, first, True
             if self._report:
-                self._report(int(-np.log10(gaps[is_open].max()) / 2))
+                self._report(max(int(-np.log10(gaps[is_open].max()) / 2), 0))
             image = method.times(direction)
             length = _ratio(gaps, _dots(direction, image), is_open)
             solution += length * direction
@@ -114,14 +110,16 @@ def _methods(normal: Normal, ridge: Array) -> Iterator[_Method]:
         if steps >= _WORTH_TRYING:
             diagonal = (normal.reduced_diagonal() + ridge)[:, None]
             yield _Method(partial(_times, normal, ridge), lambda sums: sums / diagonal, steps)
-        ordered = _ordered(normal.reduced(), ridge)
-        matrix = ordered.matrix
+        from gmm_cli.assembly.effects.factors import Ordered
+
+        ordered = Ordered(normal.reduced(), ridge)
+        times = ordered.product()
         fits = _BYTES_PER_FACTOR_ENTRY * ordered.entries < memory_size()
-        steps = int(ordered.cost / _FACTORING_SPEED / matrix.nnz) if fits else most_steps
+        steps = int(ordered.cost / _FACTORING_SPEED / ordered.size) if fits else most_steps
         if steps >= 4 * _WORTH_TRYING:
-            yield _Method(matrix.__matmul__, _tree_inverse(matrix), min(steps, most_steps))
+            yield _Method(times, ordered.tree_inverse(), min(steps, most_steps))
         if fits:
-            yield _Method(matrix.__matmul__, ordered.inverse(), most_steps)
+            yield _Method(times, ordered.inverse(), most_steps)
     raise EstimationError(
         "The fixed effects could not be separated to full precision.",
         "Absorb fewer effects, or use weights that differ less.",

@@ -41,7 +41,7 @@ class Chunk:
         if isinstance(stored, SparseRows):
             numbers = stored.numbers.copy()
             numbers[np.count_nonzero(~stored.is_dummy[:row])] = values
-            return self.holding(replace(stored, numbers=numbers))
+            return self.holding(stored.with_numbers(numbers))
         data = stored.copy()
         data[row] = values
         return self.holding(data)
