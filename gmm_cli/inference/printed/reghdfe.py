@@ -50,4 +50,4 @@ def _constant(fit: Fit, outcome: float, means: Array) -> tuple[float, float]:
         squares = model.fold(fit.theta, lambda units: units.weighted(units.residuals**2).sum())
         spread = squares / (n - model.counts.absorbed) + slopes @ fit.s @ slopes
     factor = 1.0 if fit.freedom.factors is None else fit.freedom.factors.mean()
-    return outcome - means @ fit.theta, factor * spread / n
+    return outcome - float(means @ fit.theta), factor * spread / n

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from gmm_cli.assembly.problem import Inputs, Problem
+from gmm_cli.assembly.roles import Roles
 from gmm_cli.core.arrays import Columns
 from gmm_cli.core.errors import Fault
 from gmm_cli.core.notes import Notes
@@ -14,6 +15,7 @@ from gmm_cli.covariance.panel_iid import PanelIid
 from gmm_cli.data.sample.labels import Labels
 from gmm_cli.data.sample.sample import Sample
 from gmm_cli.estimators.fit import Fit
+from gmm_cli.expr.terms import CONSTANT
 from gmm_cli.meaning.dynamic_panel import check_panel_instruments
 from gmm_cli.models.panel.grid import MASK
 from gmm_cli.models.panel.transforms import last_rows
@@ -60,6 +62,7 @@ def build(spec: PanelSpec, inputs: Inputs) -> Problem:
         covariance=iid if is_iid else None,
         diagnostics=[partial(diagnose, panel, spec, habits, iid, inputs.level)],
         predictor=Predictor(data.scope, sample, terms.dependent, slopes, absorbed=Absorbed([])),
+        roles=[Roles(sample, exogenous=[CONSTANT, *panel.terms.regressors])],
         finish=partial(with_xtabond2_small_sample, panel, iid) if habits.is_xtabond2 else None,
     )
 

@@ -112,5 +112,5 @@ def _sargan(iid: PanelIid, fit: Fit) -> TestResult:
 def _wald_with_constant(label: str, fit: Fit) -> TestResult:
     """θ'V⁻¹θ, though on the degrees of freedom of the slopes alone."""
     scores = pseudo_inverse_root(fit.variance) @ fit.theta
-    test = chi2_test(label, scores @ scores, len(fit.theta) - 1)
+    test = chi2_test(label, float(scores @ scores), len(fit.theta) - 1)
     return test if fit.t_df is None else with_f(test, 1.0, fit.t_df)

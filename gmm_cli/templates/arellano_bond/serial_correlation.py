@@ -60,7 +60,7 @@ class LaggedResiduals:
         present = Difference(grid.periods).present(cube[MASK])
         if self.is_gated:
             present = present * cube[TRANSFORMED_GATE, :-1]
-        weights = 1.0 if units.labels.weights is None else units.labels.iid_weights
+        weights = 1.0 if (own := units.labels.iid_weights) is None else own
         squares, moments = [], []
         for now, before in self.pairs:
             lagged = np.zeros(errors.shape)

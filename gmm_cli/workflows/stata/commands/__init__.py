@@ -1,0 +1,1 @@
+"""What each Stata command means for a spec."""

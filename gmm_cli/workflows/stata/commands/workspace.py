@@ -1,0 +1,55 @@
+"""The state of a Stata session that commands read and change."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gmm_cli.expr.tree import Node
+from gmm_cli.workflows.stata.data.expressions import parse
+from gmm_cli.workflows.stata.data.memory import Memory
+from gmm_cli.workflows.stata.data.varlists import one_item, value_of
+from gmm_cli.workflows.stata.refusal import Refusal
+
+
+@dataclass
+class Workspace:
+    home: Path
+    """The do-file's folder."""
+    given_data: Path | None
+    folder: Path
+    """Where `cd` has led."""
+    loaded: Memory | Refusal
+    """The data, or why there are none."""
+    replaced_file: str | None = None
+    """The one that `given_data` stands for."""
+    preserved: Memory | Refusal | None = None
+    saved: dict[str, Memory | Refusal] = field(default_factory=dict)
+    scalars: dict[str, Node] = field(default_factory=dict)
+    stores_double: bool = False
+    last_sample: tuple[Memory, Node] | None = None
+    """`e(sample)`, with the data that it is of."""
+    remarks: dict[str, None] = field(default_factory=dict)
+
+    @property
+    def memory(self) -> Memory:
+        if isinstance(self.loaded, Refusal):
+            raise self.loaded
+        return self.loaded
+
+    def snapshot(self) -> Memory | Refusal:
+        return self.loaded if isinstance(self.loaded, Refusal) else self.loaded.copy()
+
+    def tree(self, source: str) -> Node:
+        return parse(source, self.lookup)
+
+    def lookup(self, name: str) -> Node:
+        memory = self.memory
+        if name == "e(sample)":
+            if self.last_sample is None or self.last_sample[0] is not memory:
+                cause = "e(sample) is known only after a command that drops just incomplete rows."
+                raise Refusal(cause, "Write its condition out.", name)
+            return self.last_sample[1]
+        if name in self.scalars and name not in memory.variables:
+            return self.scalars[name]
+        return (
+            value_of(one_item(name, memory), memory) if "." in name else memory.variable(name).node
+        )

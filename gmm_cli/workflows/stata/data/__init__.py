@@ -1,0 +1,1 @@
+"""The data that Stata would hold, as expressions in the columns of a file."""
