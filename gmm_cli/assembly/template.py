@@ -10,7 +10,6 @@ if TYPE_CHECKING:
     from gmm_cli.assembly.problem import Inputs, Problem
     from gmm_cli.assembly.starter.columns import Columns
     from gmm_cli.assembly.starter.draft import Draft
-    from gmm_cli.covariance.section import Form
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Template:
     """The default first weight, where it is neither the instruments' nor the identity."""
     own_weights: tuple[str, ...] = ()
     """The first weights that only this template can form, in `Problem.weights`."""
-    two_step_form: "Form" = "sandwich"
+    two_step_form: str = "sandwich"
     """The default `covariance.form` after two steps."""
     units: Literal["rows", "entities"] = "rows"
     """What the moments are averaged over."""

@@ -10,13 +10,14 @@ from gmm_cli.cli.compare import compare
 from gmm_cli.cli.describe import describe
 from gmm_cli.cli.estimate import estimate
 from gmm_cli.cli.explain import explain
+from gmm_cli.cli.import_ import import_
 from gmm_cli.cli.init import init
 from gmm_cli.cli.schema import schema
 from gmm_cli.cli.simulate import simulate
 from gmm_cli.cli.validate import validate
 from gmm_cli.version import __version__
 
-COMMANDS = (estimate, validate, check, compare, describe, explain, simulate, init, schema)
+COMMANDS = (estimate, validate, check, compare, describe, explain, import_, simulate, init, schema)
 
 
 def _print_version(wanted: bool) -> None:
@@ -57,4 +58,4 @@ app = Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in COMMANDS:
-    app.command()(command)
+    app.command(command.__name__.rstrip("_"))(command)

@@ -26,7 +26,8 @@ def test_a_plain_run_imports_nothing_heavy(gmm_process, spec):
 def test_version_and_examples(gmm):
     assert gmm("--version").out == f"gmm {__version__}\n"
     for command in COMMANDS:
-        assert f"  gmm {command.__name__} " in gmm(command.__name__, "--help").out
+        name = command.__name__.rstrip("_")
+        assert f"  gmm {name} " in gmm(name, "--help").out
 
 
 def test_the_shell_completes_commands_options_and_templates(gmm_process):
