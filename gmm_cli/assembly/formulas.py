@@ -11,9 +11,10 @@ from gmm_cli.assembly.problem import Inputs, Problem, row_counts, row_problem
 from gmm_cli.assembly.roles import Roles
 from gmm_cli.assembly.section import ParameterSpec
 from gmm_cli.core.errors import Fault, Key, SpecError, listed
+from gmm_cli.data.sample.sample import Sample
 from gmm_cli.data.sample.scope import Scope
 from gmm_cli.expr.derivatives import differentiate, has_steps, stabilise
-from gmm_cli.expr.hoisting import data_parts, separate
+from gmm_cli.expr.hoisting import data_parts, regressor_parts, separate
 from gmm_cli.expr.terms import CONSTANT, Term
 from gmm_cli.expr.text import check_text
 from gmm_cli.expr.tree import Node, call, name, number, show, walk
@@ -120,6 +121,7 @@ class Formulas:
             for condition, terms in zip(conditions, lists, strict=True)
             if condition.instruments is not None
         ]
+        roles.append(self._regressor_roles([loss] if loss else residuals, parts, sample))
         return replace(problem, held=self.held, roles=roles), design
 
     def least_squares(self, residual: Node, dependent: Term) -> Problem:
@@ -137,7 +139,14 @@ class Formulas:
             has_loss=True,
         )
         problem = row_problem(model, sample, ["residual"])
-        return replace(problem, held=self.held, roles=[Roles(sample, dependent)])
+        roles = replace(self._regressor_roles([residual], parts, sample), dependent=dependent)
+        return replace(problem, held=self.held, roles=[roles])
+
+    def _regressor_roles(
+        self, roots: Sequence[Node], parts: Sequence[Term], sample: Sample
+    ) -> Roles:
+        regressors = regressor_parts(roots, self.nodes)
+        return Roles(sample, exogenous=[term for term in parts if term.node in regressors])
 
     def data_terms(
         self, roots: Sequence[Node], random: Sequence[Node] = (), checks_use: bool = True

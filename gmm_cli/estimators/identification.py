@@ -7,6 +7,7 @@ from gmm_cli.core.errors import EstimationError, SpecError, listed
 from gmm_cli.core.limits import MAX_MOMENTS, MAX_PARAMETERS
 from gmm_cli.core.linalg import entangled_columns, nonzero
 from gmm_cli.estimators.weights import Weight
+from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.model import MomentModel
 
 # Below these singular values, a scaled G is singular but for the error of exact derivatives, or
@@ -69,14 +70,31 @@ def check_start(model: MomentModel) -> None:
         )
 
 
-def moment_scale(model: MomentModel, theta: Array, jacobian: Array) -> Array:
-    """Each moment's root mean square, kept clear of zero where the model fits perfectly."""
-    if model.targets is None:
-        squares = model.fold(theta, lambda u: (u.labels.for_squaring(u.values()) ** 2).sum(axis=1))
-    else:
-        squares = np.diag(model.targets.covariance)
+def rough_errors(model: MomentModel, theta: Array, rows: Array) -> tuple[Array, Array]:
+    """The standard errors of ḡ and of `rows` times ḡ, as if units were independent: for checks."""
+    if model.targets is not None:
+        return np.sqrt(np.diag(model.targets.covariance)), model.targets.errors(rows)
+
+    def squares(units: Contributions) -> tuple[Array, Array]:
+        values = units.labels.for_squaring(units.values())
+        combined = rows @ values
+        return np.einsum("ij,ij->i", values, values), np.einsum("ij,ij->i", combined, combined)
+
+    own, combined = model.fold(theta, squares)
+    return np.sqrt(own) / model.counts.units, np.sqrt(combined) / model.counts.units
+
+
+def moment_scale(
+    model: MomentModel, theta: Array, jacobian: Array, errors: Array | None = None
+) -> Array:
+    """Each moment's root mean square, kept clear of zero where the model fits perfectly.
+
+    `errors` are the moments' rough errors, where they are at hand.
+    """
+    if errors is None:
+        errors = rough_errors(model, theta, np.empty((0, len(jacobian))))[0]
     terms = np.abs(jacobian) @ np.abs(theta)
-    return nonzero(np.sqrt(squares / model.counts.units) + _LEAST_SCALE * terms)
+    return nonzero(errors * np.sqrt(model.counts.units) + _LEAST_SCALE * terms)
 
 
 def check_rank(

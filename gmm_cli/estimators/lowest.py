@@ -11,8 +11,9 @@ from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.notes import Notes
 from gmm_cli.estimators.identification import show_values
 from gmm_cli.estimators.search.method import keeping_best, search
-from gmm_cli.estimators.search.multistart import cautious_ends, other_basins, other_roots
+from gmm_cli.estimators.search.multistart import cautious_ends, other_basins
 from gmm_cli.estimators.search.newton import Criterion, Minimum
+from gmm_cli.estimators.search.roots import other_roots
 from gmm_cli.estimators.search.runaway import LEVEL
 from gmm_cli.estimators.search.section import OptimizerSpec
 from gmm_cli.estimators.verification import failure, is_equivalent, rough_parameter_errors
@@ -88,7 +89,8 @@ class _Searches:
 
     def _warn_of_second_root(self, root: Array, notes: Notes) -> None:
         model = self.model
-        for found in map(self.run, other_roots(model, self.criterion_of, root, self.options)):
+        starts = other_roots(model, self.criterion_of, self.weight.root, root, self.options)
+        for found in map(self.run, starts):
             other = found.point.theta
             if found.at_bound.any() or is_equivalent(model, root, other) or self.failure(found):
                 continue

@@ -25,6 +25,9 @@ from gmm_cli.models.model import MomentModel
 _KEY = ("covariance", "form")
 # Central differences step by this many standard errors: far above rounding, and nearly linear.
 _STEP = 1e-3
+# A combination without sampling error, such as a lone row's dummy makes, still needs an axis: this
+# share of the shortest. An estimate has no error if its own is below the second share of another's.
+_LEAST_AXIS, _NO_ERROR = 1e-2, 1e-10
 
 
 def check_misspecification(model: MomentModel, method: Method) -> None:
@@ -53,8 +56,8 @@ def misspecification_variance(model: MomentModel, estimate: Estimate) -> Array:
     except np.linalg.LinAlgError:
         raise EstimationError(
             "The form 'misspecification' inverts the slope of the estimate's first-order "
-            "condition, which is singular here: the objective is flat in some direction, or an "
-            "estimate has no sampling error, as after an exact fit or with too few clusters.",
+            "condition, which is singular here: the objective is flat in some direction, or the "
+            "estimates have no sampling error.",
             "Use the form 'sandwich', or fix a parameter.",
             _KEY,
         ) from None
@@ -193,6 +196,9 @@ def _slope(
         return triangle(units.labels.for_squaring(influence @ units.values()).T)
 
     factor = model.fold(step.theta, root, joined_triangle)
+    ratios = np.linalg.norm(factor, axis=0) / np.linalg.norm(step.bread_root, axis=1)
+    least = _LEAST_AXIS * ratios[ratios > _NO_ERROR * ratios.max()].min(initial=ratios.max())
+    factor = joined_triangle(factor, least * step.bread_root.T)
     axes = _STEP * factor.T / model.counts.units
     columns = [function(step.theta + axis) - function(step.theta - axis) for axis in axes.T]
     return np.array(columns).T / 2, axes

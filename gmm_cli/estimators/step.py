@@ -1,23 +1,24 @@
 """One step of GMM: the minimum for a given weight."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.linalg import left_inverse, symmetric
+from gmm_cli.core.linalg import left_inverse, nonzero, symmetric
 from gmm_cli.core.notes import Notes
 from gmm_cli.estimators.identification import check_rank
 from gmm_cli.estimators.search.newton import Criterion, Point
 from gmm_cli.estimators.search.section import OptimizerSpec
-from gmm_cli.estimators.verification import not_converged as not_converged
 from gmm_cli.estimators.weights import Weight
 from gmm_cli.models.model import MomentModel
 
-# Beyond this condition number a linear estimate may be undetermined, and loses digits: its rank is
-# checked, and it is refined once from its residuals.
-_ILL_CONDITIONED = 1e4
+# Beyond the first condition number a linear estimate loses digits, and is refined once from its
+# residuals. Beyond the second it may be undetermined, and G's rank is checked.
+_ACCURATE, _DETERMINED = 1e4, 1e6
 
 
 @dataclass(frozen=True)
@@ -32,9 +33,13 @@ class Step:
         return float(np.sum((self.weight.root @ self.mean) ** 2))
 
     @cached_property
+    def weighted_jacobian(self) -> Array:
+        return self.weight.root @ self.jacobian
+
+    @cached_property
     def bread_root(self) -> Array:
         """B with BB' = (G'WG)⁻¹."""
-        return left_inverse(self.weight.root @ self.jacobian)
+        return left_inverse(self.weighted_jacobian)
 
     def errors(self, n: int) -> Array:
         """The standard errors from n units, if the weight is efficient."""
@@ -47,8 +52,8 @@ class Step:
 
     def moved(self, theta: Array, mean: Array) -> "Step":
         """A linear model's step at another θ, where G and all that was made of it still hold."""
-        step = replace(self, theta=theta, mean=mean)
-        vars(step).update(bread_root=self.bread_root, influence=self.influence)
+        step = copy(self)
+        vars(step).update(theta=theta, mean=mean)
         return step
 
 
@@ -83,23 +88,41 @@ def solve(
 def _solve_linear(model: MomentModel, weight: Weight) -> Step:
     """θ = −(G'WG)⁻¹G'W ḡ(0)."""
     origin = step_at(model, np.zeros(len(model.parameters)), weight)
-    if _condition_number(origin) <= _ILL_CONDITIONED:
-        theta = -origin.influence @ origin.mean
-        return origin.moved(theta, origin.mean + origin.jacobian @ theta)
-    check_rank(model, origin.theta, origin.jacobian, weight)
+    condition = _invert_directly(model, origin) or _condition_number(origin)
+    if not condition <= _DETERMINED:
+        check_rank(model, origin.theta, origin.jacobian, weight)
     theta = -origin.influence @ origin.mean
+    if condition <= _ACCURATE:
+        return origin.moved(theta, origin.mean + origin.jacobian @ theta)
     mean = mean_alone(model, theta)
     correction = -origin.influence @ mean
     return origin.moved(theta + correction, mean + origin.jacobian @ correction)
 
 
+def _invert_directly(model: MomentModel, step: Step) -> float | None:
+    """Where G is square, the influence is G⁻¹ under any weight, at a fifth of the work.
+
+    Gives the step that influence and returns its condition number, if that is moderate.
+    """
+    if step.jacobian.shape != (step.weight.rank, step.weight.rank) or model.has_raw_moments:
+        return None
+    rows = nonzero(np.sqrt(np.diag(model.gram)))
+    scaled = step.jacobian / rows[:, None]
+    columns = nonzero(np.linalg.norm(scaled, axis=0))
+    with suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(scaled / columns)
+        if (condition := float(np.linalg.norm(inverse))) <= _DETERMINED:
+            vars(step)["influence"] = inverse / columns[:, None] / rows
+            return condition
+    return None
+
+
 def _condition_number(step: Step) -> float:
     """About that of the weighted G with columns of length one; infinite if it is singular."""
-    lengths = np.linalg.norm(step.weight.root @ step.jacobian, axis=0)
-    try:
+    lengths = np.linalg.norm(step.weighted_jacobian, axis=0)
+    with suppress(np.linalg.LinAlgError):
         return float(np.linalg.norm(step.bread_root * lengths[:, None]))
-    except np.linalg.LinAlgError:
-        return np.inf
+    return np.inf
 
 
 def mean_alone(model: MomentModel, theta: Array) -> Array:

@@ -5,7 +5,13 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, listed
 from gmm_cli.core.linalg import left_inverse, nonzero
-from gmm_cli.estimators.identification import check_rank, moment_scale, rough_hint, show_values
+from gmm_cli.estimators.identification import (
+    check_rank,
+    moment_scale,
+    rough_errors,
+    rough_hint,
+    show_values,
+)
 from gmm_cli.estimators.search.newton import Criterion, Minimum
 from gmm_cli.estimators.search.runaway import runaway_direction
 from gmm_cli.estimators.weights import Weight
@@ -21,17 +27,16 @@ _UNSOLVED, _CANCELLED = 1e-3, 1e-9
 _SAME_MOMENTS = 1e-6
 
 
-def rough_errors(model: MomentModel, theta: Array, rows: Array) -> Array:
-    """The standard errors of `rows` times ḡ, as if units were independent: a scale for checks."""
-    if model.targets is not None:
-        return model.targets.errors(rows)
-    squares = model.fold(theta, lambda u: (u.labels.for_squaring(rows @ u.values()) ** 2).sum(1))
-    return np.sqrt(squares) / model.counts.units
-
-
 def rough_parameter_errors(model: MomentModel, weight: Weight, theta: Array) -> Array:
-    influence = left_inverse(weight.root @ model.mean(theta)[1]) @ weight.root
-    return rough_errors(model, theta, influence)
+    return rough_errors(model, theta, _influence(weight, model.mean(theta)[1]))[1]
+
+
+def _influence(weight: Weight, jacobian: Array) -> Array:
+    """Zero where G is singular, which the check of its rank then tells."""
+    try:
+        return left_inverse(weight.root @ jacobian) @ weight.root
+    except np.linalg.LinAlgError:
+        return np.zeros(jacobian.T.shape)
 
 
 def failure(
@@ -42,7 +47,8 @@ def failure(
     if not found.point.is_finite:
         return not_converged(model, found)
     mean, jacobian = model.mean(theta)
-    scale = moment_scale(model, theta, jacobian)
+    moment_errors, errors = rough_errors(model, theta, _influence(weight, jacobian))
+    scale = moment_scale(model, theta, jacobian, moment_errors)
     rounding = 0.0 if model.has_loss else np.sum((np.abs(weight.root) @ scale * _CANCELLED) ** 2)
     if error := runaway(model, criterion, found, rounding):
         return error
@@ -50,7 +56,7 @@ def failure(
         check_rank(model, theta, jacobian, weight, scale)
     except EstimationError as error:
         return error
-    if not found.is_within(rough_parameter_errors(model, weight, theta)):
+    if not found.is_within(errors):
         return not_converged(model, found)
     if found.at_bound.any():
         return None
@@ -60,8 +66,10 @@ def failure(
             return not_converged(model, found)
     elif weight.rank == len(theta):
         # A minimum with moments left over is no solution of an exactly identified model.
-        rows = np.eye(len(theta)) if len(mean) == len(theta) else weight.root
-        allowed = max(_UNSOLVED, found.precision) * rough_errors(model, theta, rows)
+        rows: Array = np.eye(len(theta))
+        if len(mean) > len(theta):
+            rows, moment_errors = weight.root, rough_errors(model, theta, weight.root)[1]
+        allowed = max(_UNSOLVED, found.precision) * moment_errors
         allowed += _CANCELLED * np.abs(rows @ jacobian) @ np.abs(theta)
         if np.any(np.abs(rows @ mean) > allowed):
             return not_converged(model, found)

@@ -7,7 +7,6 @@ from pytest import approx
 
 from gmm_cli.core.errors import DataError, SpecError
 from gmm_cli.expr.draws import DISTRIBUTIONS, uniform
-from gmm_cli.models.python import central_differences
 from tests.cases import INSTRUMENTS, IV, MODELS, case, rows, with_model
 from tests.panel_data import panel_spec, simulate_panel
 from tests.support import estimates, fitted, run, standard_errors, warning_codes
@@ -152,7 +151,8 @@ def test_a_recursive_panel_simulator_has_exact_derivatives():
     }
     spec = {"data": {"entity": "id", "time": "t"}, "model": model, "covariance": {"cluster": "id"}}
     fit = fitted({**spec, "optimizer": {"starts": 1}}, simulate_panel(0, entities=300))
-    slopes = central_differences(lambda t: fit.model.mean(t)[0], fit.theta, fit.standard_errors)
+    up, down = ([fit.model.mean(fit.theta + h)[0] for h in s * np.eye(2)] for s in (1e-5, -1e-5))
+    slopes = (np.array(up) - down) / 2e-5
     assert approx(fit.model.mean(fit.theta)[1], rel=1e-6) == slopes.T
     assert np.all(np.abs(fit.theta - [0.5, 0.3]) < 3 * fit.standard_errors)
 

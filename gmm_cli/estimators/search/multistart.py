@@ -1,7 +1,7 @@
 """Looking for other minima than the one that the user's start leads to."""
 
 import random
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -20,12 +20,8 @@ _SCREENING_TOLERANCE = 1e-6
 # Two points are one if they agree to this share, or if the objective between them stays within
 # this share of its size.
 _SAME_VALUES, _SAME_BASIN = 1e-6, 1e-3
-# Moments that are scaled to about one count as zero below the root of this.
-_ROOT = 1e-12
 _MOST_CANDIDATES = 3
 _FIRST_RADII = (0.1, 1.0)
-# The parameters along which a second root is looked for from both far ends, and how far those are.
-_MOST_AXES, _FAR = 4, 10.0
 
 ObjectiveOf = Callable[[MomentModel], Objective]
 
@@ -38,7 +34,7 @@ def cautious_ends(
     Being short, they are allowed twice as many; but few where each costs a set of differences.
     """
     steps = 2 * options.max_iterations if model.has_exact_derivatives else _SCREENING_STEPS
-    objective = objective_of(_thinned(model))
+    objective = objective_of(thinned(model))
     for radius in () if options.is_derivative_free else _FIRST_RADII:
         yield creep(objective, start, model.bounds, steps, radius).theta
 
@@ -47,47 +43,31 @@ def other_basins(
     model: MomentModel, objective_of: ObjectiveOf, known: Array | None, options: OptimizerSpec
 ) -> list[Array]:
     """Rough minima, lowest first, apart from the `known` one. Large samples are thinned first."""
-    sketch = _thinned(model)
-    starts = _dispersed(sketch, model.start if known is None else known, options)
+    sketch = thinned(model)
+    starts = dispersed(sketch, model.start if known is None else known, options)
     if options.is_derivative_free:  # screening needs derivatives
         return list(starts)
-    found = _basins(sketch, objective_of(sketch), known, starts)
-    return [point.theta for point in sorted(found, key=lambda p: p.value)[:_MOST_CANDIDATES]]
-
-
-def other_roots(
-    model: MomentModel, objective_of: ObjectiveOf, known: Array, options: OptimizerSpec
-) -> list[Array]:
-    """Other points at which an exactly identified model's moments seem to be zero."""
-    sketch = _thinned(model)
-    if options.is_derivative_free:
-        return list(_dispersed(sketch, known, options))
-    starts = [*_far_ends(sketch, known), *_dispersed(sketch, known, options)]
-    found = _basins(sketch, objective_of(sketch), known, starts)
-    return [point.theta for point in found if point.value <= _ROOT]
-
-
-def _basins(
-    sketch: MomentModel, objective: Objective, known: Array | None, starts: Iterable[Array]
-) -> list[Point]:
-    def end(start: Array) -> Point:
-        bounds = sketch.bounds
-        return minimise(objective, start, bounds, _SCREENING_STEPS, _SCREENING_TOLERANCE).point
-
-    found = [] if known is None else [end(known)]
-    for point in map(end, starts):
+    objective = objective_of(sketch)
+    found = [] if known is None else [rough_minimum(sketch, objective, known)]
+    for start in starts:
+        point = rough_minimum(sketch, objective, start)
         if point.is_finite and not any(is_same(point, other) for other in found):
             found.append(point)
-    return found[known is not None :]
+    others = sorted(found[known is not None :], key=lambda point: point.value)
+    return [point.theta for point in others[:_MOST_CANDIDATES]]
+
+
+def rough_minimum(sketch: MomentModel, objective: Objective, start: Array) -> Point:
+    return minimise(objective, start, sketch.bounds, _SCREENING_STEPS, _SCREENING_TOLERANCE).point
 
 
 def is_same(point: Point, other: Point) -> bool:
     gap = point.theta - other.theta
     is_close = np.allclose(point.theta, other.theta, rtol=_SAME_VALUES, atol=0)
-    return bool(is_close or abs(gap @ other.curvature @ gap) <= _SAME_BASIN * other.size + _ROOT)
+    return bool(is_close or abs(gap @ other.curvature @ gap) <= _SAME_BASIN * other.size)
 
 
-def _thinned(model: MomentModel) -> MomentModel:
+def thinned(model: MomentModel) -> MomentModel:
     stride = model.chunks.fold(len) // max(_SCREENING_UNITS, 20 * len(model.moments))
     if stride < 2 or model.needs_all_rows:
         return model
@@ -95,7 +75,7 @@ def _thinned(model: MomentModel) -> MomentModel:
     return model.on([Chunk.join(pieces)])
 
 
-def _scale(model: MomentModel, centre: Array) -> Array:
+def start_scale(model: MomentModel, centre: Array) -> Array:
     """Targets have no residuals whose size could give a scale, so the parameters' own does."""
     if model.targets is None:
         return natural_scale(model, centre)
@@ -103,22 +83,13 @@ def _scale(model: MomentModel, centre: Array) -> Array:
     return np.where(size > 0, size / 2, 1.0)
 
 
-def _dispersed(model: MomentModel, centre: Array, options: OptimizerSpec) -> Iterator[Array]:
+def dispersed(model: MomentModel, centre: Array, options: OptimizerSpec) -> Iterator[Array]:
     """Seeded draws around `centre`, each parameter on its own scale, near and far in turn."""
     generator = random.Random(options.seed)
     lower, upper = model.bounds
-    scale = _scale(model, centre)
+    scale = start_scale(model, centre)
     for index in range(options.starts - 1):
         spread = (scale, 3 * scale, np.maximum(scale, np.abs(centre)))[index % 3]
         draw = centre + spread * np.array([generator.gauss() for _ in centre])
         inside = np.clip(draw, lower, upper)
         yield np.where(inside == draw, draw, centre + generator.random() * (inside - centre))
-
-
-def _far_ends(model: MomentModel, centre: Array) -> Iterator[Array]:
-    """One parameter just inside a bound, or far out. From there a search meets the outer root."""
-    reach = _FAR * np.maximum(_scale(model, centre), np.abs(centre))
-    for bound, sign in zip(model.bounds, (-1, 1), strict=True):
-        ends = np.where(np.isfinite(bound), centre + 0.98 * (bound - centre), centre + sign * reach)
-        for axis in range(min(len(centre), _MOST_AXES)):
-            yield np.where(np.arange(len(centre)) == axis, ends, centre)

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmm_cli.assembly.problem import Inputs
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.errors import DataError, GmmError, Key, SpecError, listed
+from gmm_cli.core.errors import DataError, Fault, GmmError, Key, SpecError, listed
 from gmm_cli.core.linalg import correlation, symmetric
 from gmm_cli.data.readers.open import open_source
 from gmm_cli.data.section import DataSpec
@@ -142,8 +142,12 @@ def row_names(table: Table, column: str, key: Key) -> list[str]:
 
 @contextmanager
 def _placed_at(key: Key) -> Iterator[None]:
-    """The readers take every file to be `data`."""
+    """The readers take every file to be `data`, and offer its keys, which these files have not."""
     try:
         yield
     except GmmError as error:
-        raise error.of([replace(fault, key=key) for fault in error.faults]) from None
+        faults = [
+            Fault(fault.cause, "Correct the file." if "data." in fault.fix else fault.fix, key)
+            for fault in error.faults
+        ]
+        raise error.of(faults) from None
