@@ -168,7 +168,8 @@ def read_periods(levels: NDArray[Any], spec: DataSpec, notes: Notes) -> tuple[In
     if not len(levels):
         raise DataError(f"'{spec.time}' has no values.", "Name another column.", ("data", "time"))
     times = times_for(levels, spec)
-    origin = "as data.frequency says" if spec.frequency else "inferred from its values"
+    key = "aggregate.frequency" if spec.aggregate and spec.aggregate.frequency else "frequency"
+    origin = f"as data.{key} says" if spec.frequency else "inferred from its values"
     notes.remark(f"The time step of {spec.time} is {times.step}, {origin}.")
     return times.periods, dict(zip(times.periods.tolist(), times.labels, strict=True))
 

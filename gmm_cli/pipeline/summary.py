@@ -65,8 +65,9 @@ def _variables(sample: Sample, roles: Sequence[Roles], scope: Scope) -> list[Ter
     ]
     own = [term for term in sample.terms if term.key[:1] in ((), ("model",))]
     if not any(role.regressors for role in roles):
-        named = sample.expand([term for term in own if term.key and "absorb" not in term.key])
-        unnamed = [term.node for term in own if not term.key]
+        # A term without a key of its own is a piece that was taken out of a formula.
+        named = sample.expand([t for t in own if t.key[1:] and "absorb" not in t.key])
+        unnamed = [term.node for term in own if not term.key[1:]]
         outcomes = [role.dependent for role in roles if role.dependent]
         listed = [*outcomes, *named, *_columns_in(unnamed, sample, scope), *listed]
     return list({term.name: term for term in listed if names_in(term.node)}.values())

@@ -1,5 +1,6 @@
 """The rows under a paper's table: sample sizes, fit, tests and first stages."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -31,6 +32,8 @@ _USUAL_FIT = ("r2", "within_r2", "cross_section_r2")
 FOR_PARITY = ("reduced_form_wald", "stock_wright", "kleibergen_paap_wald")
 """Tests that the result holds since other tools print them. Tables show them on request."""
 _ON_REQUEST = ("n_parameters", "model", "first_stage", "bandwidth", *FOR_PARITY)
+_NEVER_SUFFIXED = (*UNASKED_TESTS, *_ON_REQUEST, "grs", "beta_rank")
+_SPELLED_F = re.compile(r"F\(\d+, \d+\) = \S+, with p-value \S+(\s|$)")
 
 
 class Diagnostic(NamedTuple):
@@ -44,7 +47,7 @@ class Diagnostic(NamedTuple):
 
 def title_of(name: str, test: TestResult, look: Look) -> str:
     label = test["label"]
-    is_named = name in (*UNASKED_TESTS, *_ON_REQUEST) or _words(name) in _words(label)
+    is_named = name in _NEVER_SUFFIXED or _words(name) in _words(label)
     return look.label(name, label if is_named else f"{label} ({name})")
 
 
@@ -59,6 +62,12 @@ def in_f_form(test: TestResult) -> TestResult:
     return {**test, "statistic": test["f"], "p_value": test.get("f_p_value")}
 
 
+def remarks_on(test: TestResult) -> list[str]:
+    """Its reason and its note, less the F form that the note spells out and the table shows."""
+    note = _SPELLED_F.sub("", test.get("note", "")).strip() if "f" in test else test.get("note")
+    return [text for text in (test.get("reason"), note) if text]
+
+
 def stock_yogo(test: TestResult) -> dict[str, float]:
     """Critical values, by the largest size of a 5% Wald test or the relative bias, in words."""
     kinds = {"size": "size", "bias": "relative bias"}
@@ -71,7 +80,8 @@ def stock_yogo(test: TestResult) -> dict[str, float]:
 
 def with_degrees(label: str, df: Cell | None, denominator: Cell | None) -> str:
     if df and denominator:
-        return f"{label}, F({text_of(df)}, {text_of(denominator)})"
+        name = label.removesuffix(" (F)").removesuffix(" F")
+        return f"{name}, F({text_of(df)}, {text_of(denominator)})"
     return f"{label}, {text_of(df)} df" if df else label
 
 

@@ -6,7 +6,7 @@ from gmm_cli.core.notes import unsilenced
 from gmm_cli.core.result import Description, Detail, JoinSummary, Result, SampleSummary, TestResult
 from gmm_cli.report import notes
 from gmm_cli.report.assets import asset_table, without_assets
-from gmm_cli.report.diagnostics import FIT, FOR_PARITY, sets_of, stock_yogo, title_of
+from gmm_cli.report.diagnostics import FIT, FOR_PARITY, remarks_on, sets_of, stock_yogo, title_of
 from gmm_cli.report.estimates import estimates
 from gmm_cli.report.facts import has_rows
 from gmm_cli.report.look import Look, count, level_of, percent, unique
@@ -46,7 +46,7 @@ def full_tables(result: Result, look: Look) -> list[Table]:
 
 def estimate_tables(result: Result, look: Look) -> list[Table]:
     rest = estimates(without_assets(result, look), look)
-    remarks = notes.about_estimates(result, look, ["They stand in parentheses."])
+    remarks = notes.about_estimates(result, look, parentheses=True)
     assets = asset_table(result, look, () if rest.groups else remarks)
     if assets is None:
         return [rest]
@@ -107,7 +107,7 @@ def _tests(result: Result, look: Look) -> Table:
         ]
         if critical := [f"{value:.2f} for {bound}" for bound, value in stock_yogo(test).items()]:
             said.append(f"Stock and Yogo's critical values are {', '.join(critical)}.")
-        said += [notes.sentence(text) for text in (test.get("reason"), test.get("note")) if text]
+        said += map(notes.sentence, remarks_on(test))
         if said:
             remarks.append(f"{title}: {' '.join(said)}")
     header = [column for column in (rows[0] if rows else ()) if any(row[column] for row in rows)]

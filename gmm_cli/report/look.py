@@ -206,13 +206,15 @@ def covers(pattern: str, name: str) -> bool:
 
 
 def _spelled_out(patterns: Sequence[str], results: "Sequence[Result | Summary]") -> list[str]:
-    """`a..b` is the terms of a model from the one to the other, as in its list of regressors."""
+    """`a..b` and `a##b` as the terms that they stand for in a list of regressors."""
     spelled = []
     for pattern in patterns:
-        first, _, last = bare(pattern).partition("..")
-        lists = (_terms_of(result) for result in results if last)
-        names = next((own for own in lists if first in own and last in own), None)
-        spelled += names[names.index(first) : names.index(last) + 1] if names else [pattern]
+        names: list[str] = []
+        if ".." in pattern or "##" in pattern:
+            from gmm_cli.expr.lists import names_of
+
+            names = max((names_of(pattern, _terms_of(result)) for result in results), key=len)
+        spelled += names or [pattern]
     return spelled
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from gmm_cli.core.errors import listed
 from gmm_cli.core.notes import unsilenced
 from gmm_cli.core.result import Result
-from gmm_cli.report.diagnostics import shown_keys, title_of
+from gmm_cli.report.diagnostics import remarks_on, shown_keys, title_of
 from gmm_cli.report.facts import covariance_words
 from gmm_cli.report.look import Look, unique, without_levels
 
@@ -39,25 +39,28 @@ def _by_factor(names: Sequence[str], look: Look) -> list[str]:
     return unique(map(look.label, whole))
 
 
-def about_estimates(result: Result, look: Look, more: Sequence[str] = ()) -> list[str]:
+def _errors(result: Result, look: Look, parentheses: bool) -> str:
+    return f"Standard errors{' (in parentheses)' * parentheses} {covariance_words(result, look)}."
+
+
+def about_estimates(result: Result, look: Look, parentheses: bool = False) -> list[str]:
     """The notes of a table that holds no diagnostic rows."""
-    errors = f"Standard errors {covariance_words(result, look)}."
-    return look.told([errors, *more, *about_terms([result], look), *look.star_notes()])
+    errors = _errors(result, look, parentheses)
+    return look.told([errors, *about_terms([result], look), *look.star_notes()])
 
 
 def about_models(
     results: Sequence[Result], look: Look, parentheses: bool, more: Sequence[str] = ()
 ) -> list[str]:
     """Each statement is made once, with the numbers of the models that it holds for."""
-    errors = "Standard errors (in parentheses)" if parentheses else "Standard errors"
     keys = shown_keys(results, look)
 
     def about_tests(result: Result) -> list[str]:
         return [
             sentence(f"{title_of(name, test, look)}: {text}")
             for name, test in result["tests"].items()
-            for text in (test.get("reason"), test.get("note"))
-            if text and name in keys
+            for text in remarks_on(test)
+            if name in keys
         ]
 
     def dependent(result: Result) -> list[str]:
@@ -70,7 +73,7 @@ def about_models(
     generated = [
         *_by_model(results, lambda result: [sentence(result["method"])]),
         *_by_model(results, dependent),
-        *_by_model(results, lambda result: [f"{errors} {covariance_words(result, look)}."]),
+        *_by_model(results, lambda result: [_errors(result, look, parentheses)]),
         *more,
         *about_terms(results, look),
         *_by_model(results, about_tests),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 from gmm_cli.core.errors import DataError
 from gmm_cli.core.result import Result, Stage
 from gmm_cli.report.diagnostics import shown_keys
-from gmm_cli.report.look import Look
+from gmm_cli.report.look import Look, unique
 
 
 class Staged(NamedTuple):
@@ -28,7 +28,7 @@ def with_stages(results: Sequence[Result], look: Look) -> Staged:
             )
         columns.append({**result, "first_stage": {}})
         for name, stage in stages.items():
-            title = f"{look.label('stage', 'First stage')}: {look.label(name)}"
+            title = look.label("stage", "First stage") + f": {look.label(name)}" * (len(stages) > 1)
             columns.append(
                 {**_column(result, stage, title, name, look), "first_stage": {name: stage}}
             )
@@ -37,8 +37,8 @@ def with_stages(results: Sequence[Result], look: Look) -> Staged:
             columns.append(_column(result, reduced, title, result["dependent"], look))
     if len(columns) == len(results):
         return Staged(list(results), look, [])
-    if look.diagnostics is None:
-        look = replace(look, diagnostics=[*shown_keys(columns, look), "first_stage"])
+    if keys := shown_keys(columns, look):
+        look = replace(look, diagnostics=unique([*keys, "first_stage"]))
     note = "First stages and reduced forms have their model's other regressors too, not shown."
     return Staged(columns, look, [note])
 

@@ -5,7 +5,14 @@ from typing import NamedTuple
 from gmm_cli.core.findings import RULE_OF_THUMB
 from gmm_cli.core.notes import unsilenced
 from gmm_cli.core.result import Number, Result, TestResult
-from gmm_cli.report.diagnostics import FOR_PARITY, in_f_form, sets_of, stock_yogo, title_of
+from gmm_cli.report.diagnostics import (
+    FOR_PARITY,
+    in_f_form,
+    remarks_on,
+    sets_of,
+    stock_yogo,
+    title_of,
+)
 from gmm_cli.report.full import suggestions
 from gmm_cli.report.look import Look, level_of, percent
 from gmm_cli.report.notes import sentence
@@ -143,7 +150,9 @@ def findings(result: Result, look: Look) -> list[Finding]:
             _about_set(look.label(parameter), intervals, level_of(result), look)
             for parameter, intervals in sets_of(test).items()
         ]
-        parts.append((sentence(test["note"]) if "note" in test else "", False))
+        parts += [
+            (sentence(text), False) for text in remarks_on(test) if text != test.get("reason")
+        ]
         text = " ".join(said for said, _ in parts if said)
         found.append(Finding(title_of(name, test, look), text, any(bad for _, bad in parts)))
     return found

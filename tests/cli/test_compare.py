@@ -1,3 +1,5 @@
+import json
+import statistics
 import zipfile
 from pathlib import Path
 
@@ -34,3 +36,18 @@ def test_inputs_are_kept_and_failures_left_out(gmm, pair):
     assert gmm("compare", *pair, "-o", "d.csv").code == 3
     ran = gmm("compare", *pair, "absent.json")
     assert ran.code == 3 and "second" in ran.out and "absent.json" in ran.err
+
+
+def test_describe_summarises_the_rows_that_the_model_uses(gmm):
+    Path("d.csv").write_text("y,x,g,w\n1,2,a,1\n2,,a,1\n4,3,b,3\n8,7,a,1\n9,1,b,2\n50,1,b,0\n")
+    Path("s.yaml").write_text(
+        "data: {path: d.csv, weights: {column: w, type: frequency}}\n"
+        "model: {template: ols, dependent: y, regressors: [x, factor(g)]}\n"
+    )
+    variables = json.loads(gmm("describe", "s.yaml", "--json").out)["variables"]
+    copies = [1, 4, 4, 4, 8, 9, 9]
+    expected = [7, statistics.mean(copies), statistics.stdev(copies), 1, 4, 9]
+    assert list(variables) == ["y", "x", "g[b]"]
+    assert list(variables["y"].values()) == pytest.approx(expected)
+    assert gmm("describe", "s.yaml", "-o", "t.md").code == 0
+    assert "5.5714" in Path("t.md").read_text(encoding="utf-8")

@@ -45,7 +45,7 @@ class Aggregated(Store):
         self._time = spec.time and scope.column(spec.time, ("data", "time"))
         if self._step and not self._time:
             scope.faults.append(Fault("'frequency' needs a time column.", "Add data.time.", KEY))
-        by = [scope.label(source, (*_AGGREGATE, "by", i)) for i, source in enumerate(wish.by)]
+        by = [scope.label(*item) for item in scope.spelled_out(wish.by, (*_AGGREGATE, "by"))]
         if self._entity:
             by.insert(0, scope.label(self._entity, ("data", "entity")))
         self._keys = {t.node.value if t.node.op == "name" else t.name: t for t in by}

@@ -105,22 +105,40 @@ def _decimal_stops(
 ) -> list[float | None]:
     """Where each cell's decimal point stands, in points. Word aligns on such a stop unasked."""
     found = aligned_halves(column, centered)
-    numbers = [(pair[0], cell) for pair, cell in zip(found, column, strict=True) if pair]
-    before = max((len(whole) for whole, _ in numbers), default=0)
-    after = max((len(text_of(cell)) - len(whole) for whole, cell in numbers), default=0)
+    before, after = _extents(column, found)
     digit, room = _TIMES_DIGIT_WIDTH * font_size, width - _CELL_MARGINS
     # The room is shared in proportion, so that a wider font still fits on both sides.
     stop = room * before / max(before + after, 1)
     if centered:
         stop = max(stop, (room - digit * (after - before)) / 2)
     elif after:
-        stop = max(stop, room - _DIGIT_WIDTH * font_size * (after - 0.5))
+        stop = max(stop, room - _DIGIT_WIDTH * font_size * after)
     return [stop if pair and after else None for pair in found]
 
 
 def _points(table: Table, font_size: int) -> list[float]:
-    widths = column_widths(table, _LONGEST_STUB)
+    """Word wraps headings by itself, so a column need only hold its numbers and longest word."""
+    widths: list[float] = list(column_widths(table, _LONGEST_STUB))
+    for i, column in enumerate(zip(*table.rows, strict=True)):
+        found = aligned_halves(column, table.centered)
+        if i >= table.stubs and any(found):
+            words = table.header[i].split() if table.header else []
+            others = (text_of(cell) for cell, pair in zip(column, found, strict=True) if not pair)
+            widths[i] = GAP + max(sum(_extents(column, found)), *map(len, [*words, *others]), 0)
     return [(n - GAP + 0.5) * _DIGIT_WIDTH * font_size + _CELL_MARGINS for n in widths]
+
+
+def _extents(
+    column: Sequence[Cell], found: Sequence[tuple[str, str] | None]
+) -> tuple[float, float]:
+    """How far the numbers reach before the point and after, in digits. Signs and stars are half."""
+
+    def length(text: str) -> float:
+        return len(text) - len(re.findall(r"[-.()\[\]*]", text)) / 2
+
+    numbers = [(pair[0], text_of(cell)) for pair, cell in zip(found, column, strict=True) if pair]
+    before = max((length(whole) for whole, _ in numbers), default=0)
+    return before, max((length(text) - length(whole) for whole, text in numbers), default=0)
 
 
 def _fill(

@@ -43,7 +43,7 @@ def write(table: Table) -> str:
             lines.append(rf"\caption{{{escape(table.title)}}}\smallskip")
         for part in page:
             # The box centres a table that is wider than the text.
-            lines.append(rf"\makebox[\linewidth]{{\begin{{tabular}}{{{_alignment(part)}}}")
+            lines.append(rf"\makebox[\linewidth]{{\begin{{tabular}}{{{_columns(part)}}}")
             lines += [*_head(part), *_body(part), r"\end{tabular}}\par\medskip"]
         if table.notes and page is pages[-1]:
             lines.append(r"\begin{minipage}{0.9\linewidth}\footnotesize\raggedright\emph{Notes.}")
@@ -93,6 +93,21 @@ def _alignment(table: Table) -> str:
     return "l" * table.stubs + ("c" if table.centered else "r") * (table.n_columns - table.stubs)
 
 
+def _columns(table: Table) -> str:
+    """Stars take no width, so a centred column that has them keeps the next one away."""
+    sides = list(_alignment(table))
+    for i, stars in enumerate(_most_stars(table)[:-1] if table.centered else ()):
+        sides[i] += rf"@{{\hspace{{{0.9 + 0.3 * stars:.1f}em}}}}" if stars else ""
+    return "".join(sides)
+
+
+def _most_stars(table: Table) -> list[int]:
+    return [
+        max(len(cell.stars) if isinstance(cell, Figure) else 0 for cell in column)
+        for column in zip(*table.rows, strict=True)
+    ]
+
+
 def _head(table: Table) -> list[str]:
     if not table.header:
         return [r"\toprule"]
@@ -116,15 +131,11 @@ def _headings_over(table: Table) -> list[str]:
 
 
 def _body(table: Table) -> list[str]:
-    stars = [
-        max(len(cell.stars) if isinstance(cell, Figure) else 0 for cell in column)
-        for column in zip(*table.rows, strict=True)
-    ]
+    room = [0] * table.n_columns if table.centered else _most_stars(table)
     padded = iter(paddings(table))
     lines = []
     for group in table.groups:
         for row in group:
-            room = [0] * len(stars) if table.centered else stars
             lines.append(" & ".join(map(_cell, row, next(padded), room)) + r" \\")
         lines.append(r"\midrule")
     return [*lines[:-1], r"\bottomrule"]

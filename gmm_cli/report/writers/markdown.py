@@ -51,6 +51,10 @@ def _aligned(column: Sequence[Cell]) -> list[str]:
     """Set right, with the decimal points in line both in the source and on the page."""
     texts = list(map(_cell, column))
     numbers = {i: pair for i, cell in enumerate(column) if (pair := halves(cell))}
+    # A word in the body ends where a whole number would.
+    numbers |= {
+        i: (cell, "") for i, cell in enumerate(column) if i and isinstance(cell, str) and cell
+    }
     gaps = lacking([text_of(column[i]).removeprefix(whole) for i, (whole, _) in numbers.items()])
     for i, gap in zip(numbers, gaps, strict=True):
         texts[i] += "".join(_SPACES.get(glyph, _OTHER_SPACE) for glyph in gap)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from gmm_cli.report.plain import plain
 from gmm_cli.report.table import Cell, Indented, Table, panels, select, spans, text_of
-from gmm_cli.report.writers.alignment import halves
+from gmm_cli.report.writers.alignment import aligned_halves
 
 _GAP = 2
 _NARROWEST_STUB = 14
@@ -84,7 +84,8 @@ def _columns(table: Table) -> list[list[str]]:
 
 def _aligned(cells: Sequence[Cell], centered: bool) -> list[str]:
     texts = [("  " if isinstance(cell, Indented) else "") + plain(text_of(cell)) for cell in cells]
-    tails = {i: len(texts[i]) - len(pair[0]) for i, c in enumerate(cells) if (pair := halves(c))}
+    pairs = enumerate(aligned_halves(cells, centered))
+    tails = {i: len(texts[i]) - len(pair[0]) for i, pair in pairs if pair}
     longest = max(tails.values(), default=0)
     for i, tail in tails.items():
         texts[i] += " " * (longest - tail)
