@@ -29,6 +29,9 @@ def run(arguments: Sequence[str]) -> int:
             app(list(arguments), prog_name="gmm")
             return 0
     except SystemExit as end:
+        # typer turns Ctrl-C into an exit, which would lose the notes of the interrupted work.
+        if isinstance(stop := getattr(end.__context__, "__cause__", None), KeyboardInterrupt):
+            raise stop from None
         return end.code if isinstance(end.code, int) else 0
     except Exception as error:
         failure = failure_of(error)
