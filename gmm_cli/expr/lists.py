@@ -13,7 +13,7 @@ from gmm_cli.expr.parser import split_at
 from gmm_cli.expr.terms import Term, parse_terms
 from gmm_cli.expr.tree import call
 
-_PLAIN = r"`[^`]+`|[^`()]+?"
+_PLAIN = r"""`[^`]+`|[^`()'"]+?"""
 _RANGE = re.compile(rf"({_PLAIN})\s*\.\.\s*({_PLAIN})")
 _WILDCARD = re.compile(r"(`[^`]+`|[^`*()]*[^`*()\s])\*")
 

@@ -62,17 +62,17 @@ def _product(model: Model, written: Written) -> str | None:
 
 
 def _is_in_model(model: Model, node: Node) -> bool:
-    """Listed, or explained by an absorbed effect."""
+    """Listed, or explained by an effect, be it absorbed or a factor."""
     if (sample := model.data.sample) is None:
         return False
     listed = [term for term in sample.terms if term not in sample.labelling.terms]
     listed += [
         term for roles in model.equations for term in (*roles.regressors, *roles.instruments)
     ]
+    effects = [effect for roles in model.equations for effect in roles.absorbed]
+    effects += [[term] for term in listed if term.is_factor and not term.parts]
     return any(term.node is node for term in listed) or any(
-        roles.sample.is_constant_within(Term("", node), effect)
-        for roles in model.equations
-        for effect in roles.absorbed
+        sample.is_constant_within(Term("", node), effect) for effect in effects
     )
 
 

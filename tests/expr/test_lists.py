@@ -49,6 +49,7 @@ def expanded(items, columns=COLUMNS, absorb=(), constant=True):
         (["x##c##p1"], "x c p1 x#c x#p1 c#p1 x#c#p1"),
         (["c#lag(x, 0..3-2)", "(x + 1)#c"], "c#x c#lag(x,1) (x+1)#c"),
         (["x..P1", "p3*", "c#p3..firm"], "x p1 p3 c#p3 c#firm"),
+        (['b != "..#*"'], 'b!="..#*"'),
         (["lead(x, 4 + 1)", "log(1 + lag(c, 2*1))"], "lead(x,5) log(1+lag(c,2))"),
     ],
 )
@@ -76,6 +77,7 @@ def test_a_cell_holds_its_product():
 )
 def test_an_event_study_loses_what_its_effects_explain(item, names):
     assert expanded([item], absorb=["firm", "a"], constant=False)[0] == names.split()
+    assert expanded(["factor(firm)", "factor(a)", item])[0][19 + 2 :] == names.split()
 
 
 PRODUCTS = ["factor(a)#factor(b)", "factor(a)#factor(c)", "factor(a)#factor(b)#factor(c)"]

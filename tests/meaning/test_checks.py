@@ -83,6 +83,7 @@ QUIET = [
     ols("(x + z)", "(p1 - p2)", "(z2 - 1)", "(x*p1)", "z#p2", "x*x", "pi*exp(z)"),
     ols("x", "z", "x*z", "p2 - p1", "z2 - 2", "exp(x + z)"),
     ols("treated*post", data=TREATED, absorb=["firm", "year"]),
+    ols("treated*post", "factor(firm)", "factor(year)", data=TREATED),
     ols("x", covariance={"cluster": "firm#year"}),
     ols("x", covariance={"cluster": "10000 * firm + year"}),
     ols("lag(x, -1..1)", data=PANEL),

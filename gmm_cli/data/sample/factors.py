@@ -113,7 +113,9 @@ class Expansion:
             if their_numbers == numbers and len(theirs) < len(factors) + is_earlier:
                 shared = [j for j, factor in enumerate(factors) if factor in theirs]
                 yield _Margin(shared, lacks_base=other.is_factor and not other.parts)
-        for effect in self.absorbed:
+        has_constant = self.absorbed or any(other.node is ONE for other in self.terms)
+        written_out = [[t] for t in self.terms if has_constant and t.is_factor and not t.parts]
+        for effect in (*self.absorbed, *written_out):
             if all(self.sample.is_constant_within(Term("", n), effect) for n in numbers):
                 within = (Term("", factor, is_factor=True) for factor in factors)
                 is_nested = [self.sample.is_constant_within(factor, effect) for factor in within]

@@ -86,19 +86,28 @@ class Sample:
         from gmm_cli.data.sample.grouping import GroupTotals
 
         by = cells([factor.node for factor in factors])
+
+        def varies(selection: ScreenedRows) -> bool:
+            frame, used = selection.frame, selection.used
+            own = frame.categories(term.node).codes if term.is_factor else frame.numbers(term.node)
+            found = frame.categories(by)
+            one_each = np.zeros(len(found.levels) + 1)
+            one_each[found.codes[used]] = own[used]
+            return bool((one_each[found.codes] != own)[used].any())
+
+        if (is_varied := self.selections.fold(varies, max)) or self.selections.in_memory:
+            return not is_varied
         levels = self.levels(term) if term.is_factor else None
 
         def totals(selection: ScreenedRows) -> GroupTotals:
             frame = selection.frame
-            values = (
-                selection.values(term, slice(None))
-                if levels is None
-                else level_codes(selection, term, levels).astype(float)
+            own = (
+                frame.numbers(term.node) if levels is None else level_codes(selection, term, levels)
             )
-            return GroupTotals.of(frame, values, frame.categories(by), selection.used)
+            return GroupTotals.of(frame, 1.0 * own, frame.categories(by), selection.used)
 
-        found = self.selections.fold(totals).totals
-        return not (found.most > found.least).any()
+        pooled = self.selections.fold(totals).totals
+        return not (pooled.most > pooled.least).any()
 
     def without(self, reason: str, rows: Callable[[ScreenedRows], Mask]) -> "Sample":
         """Less the rows of each frame that `rows` marks, which the ledger puts down to `reason`."""
