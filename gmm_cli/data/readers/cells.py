@@ -22,6 +22,7 @@ from gmm_cli.data.table import Categories, Family, Kind
 
 # Words in fewer than this share of the rows are strays among numbers, not levels.
 STRAY_SHARE = 0.2
+_SAMPLED_CELLS = 40
 _CODE = r"(?=.*\d)[\w .+/<>=-]+"
 _NA_VALUES = ("data", "na_values")
 _CORRECT = "Correct the cell, or list it under data.na_values if it means missing."
@@ -55,16 +56,24 @@ class TextColumn(Column):
     def kind(self) -> Kind:
         if self.plain is not None:
             return Kind(Family.CODE if self._has_long_integers else Family.NUMBER)
-        cells = [cell for cell in dict.fromkeys(self.cells) if cell]
-        if not all(map(numerals.is_number, cells[:20])):
-            from gmm_cli.data.time.dates import mostly_dates
-            from gmm_cli.data.time.moments import year_spans
-
-            if mostly_dates(cells) or year_spans(cells):
-                return Kind(Family.TIME)
-        if self._mostly_numbers() or all(cell.lower() in TRUTH for cell in cells):
+        if self._is_dated:
+            return Kind(Family.TIME)
+        if self._mostly_numbers() or all(cell.lower() in TRUTH for cell in self._numerals):
             return Kind(Family.CODE if self._has_long_integers else Family.NUMBER)
         return Kind(Family.TEXT)
+
+    @cached_property
+    def _is_dated(self) -> bool:
+        """Judged on some evenly spread cells, since a column of times may have millions."""
+        cells = list(filter(None, self.cells))
+        cells = cells[:: len(cells) // _SAMPLED_CELLS + 1]
+        dated = [x for x in cells if re.search("[0-9]", x) and not numerals.is_number(x)]
+        if 2 * len(dated) <= len(cells):
+            return False
+        from gmm_cli.data.time.dates import mostly_dates
+        from gmm_cli.data.time.moments import year_spans
+
+        return mostly_dates(cells) or bool(year_spans(cells))
 
     @cached_property
     def _has_long_integers(self) -> bool:
@@ -80,6 +89,8 @@ class TextColumn(Column):
     def categories(self) -> Categories:
         values = self.plain
         if values is None:
+            if self._is_dated:
+                return self.text
             if not self._mostly_numbers():
                 return self._words_only()
             values = self._converted()
@@ -125,11 +136,6 @@ class TextColumn(Column):
         """The cells, with 101.0 as 101."""
         ending = re.compile(rf"(?<=[0-9])[{self._decimal or '.'}]0*$")
         return [ending.sub("", cell) for cell in self.cells]
-
-    @property
-    def stands_alone(self) -> bool:
-        values = self.plain
-        return values is not None and not (self._has_leading_zeros or self._are_identifiers(values))
 
     @cached_property
     def _has_leading_zeros(self) -> bool:

@@ -57,11 +57,6 @@ class Column:
     def adopt(self, numbers: Array) -> None:
         self.numbers = numbers
 
-    @property
-    def stands_alone(self) -> bool:
-        """Whether these rows have the same levels whatever other rows like them hold."""
-        return True
-
     @cached_property
     def numbers(self) -> Array:
         raise NotImplementedError
@@ -168,11 +163,30 @@ class DateColumn(NumberColumn):
 
 def factorize(values: Array) -> Categories:
     """Sorted levels of floats; NaN is missing."""
+    if (counted := _counted(values)) is not None:
+        return counted
     levels, codes = np.unique(values, return_inverse=True)
     if len(levels) and np.isnan(levels[-1]):
         levels = levels[:-1]
         codes[codes == len(levels)] = -1
     return Categories(codes, levels)
+
+
+def _counted(values: Array) -> Categories | None:
+    """Whole numbers in a narrow range need no sorting."""
+    low = float(np.fmin.reduce(values, initial=np.inf))
+    high = float(np.fmax.reduce(values, initial=-np.inf))
+    if not (0 <= high - low <= 2 * len(values) and abs(low) < EXACT_INTEGERS / 2) or low % 1:
+        return None
+    filled = np.where(np.isnan(values), high + 1, values)
+    offsets = (filled - low).astype(np.intp)
+    if (offsets + low != filled).any():
+        return None
+    seen = np.zeros(int(high - low) + 2, bool)
+    seen[offsets] = True
+    ranks = np.cumsum(seen) - 1
+    ranks[-1] = -1
+    return Categories(ranks[offsets], np.flatnonzero(seen[:-1]) + low)
 
 
 def relabel(codes: Ints, words: Sequence[str]) -> Categories:

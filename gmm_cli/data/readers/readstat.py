@@ -1,5 +1,6 @@
 """SPSS's and SAS's files, with their labels, dates and declared missing values."""
 
+import io
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,6 +16,7 @@ from gmm_cli.data.readers.streams import DataFile, stated_encoding
 from gmm_cli.data.readers.typed import typed_style
 from gmm_cli.data.section import DataSpec
 
+_RECORD_BYTES = 80
 # The display formats under which a number is a date, by what it counts.
 _SPSS_DATES = {"seconds from 1582": r"[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR"}
 _SAS_DATES = {
@@ -34,6 +36,10 @@ def open_sas(file: DataFile, spec: DataSpec) -> Reader:
 
 
 def open_transport(file: DataFile, spec: DataSpec) -> Reader:
+    with file.parsed() as stream:
+        # The format has no count of its rows, but it always ends with a whole record.
+        if stream.seek(0, io.SEEK_END) % _RECORD_BYTES:
+            raise EOFError
     return _Reader(file, spec, pyreadstat.read_xport, _SAS_DATES)
 
 

@@ -38,7 +38,27 @@ def from_series(name: str, series: Any, style: Style) -> Column:
         codes, levels = series.factorize()
     except (TypeError, NotImplementedError):  # cells that hold lists
         codes, levels = series.astype(str).factorize()
-    return TextColumn(name, list(map(spell_cell, levels)), style, codes)
+    is_stamped = type(levels).__name__ == "DatetimeIndex"
+    cells = _spell_stamps(levels) if is_stamped else list(map(spell_cell, levels))
+    return TextColumn(name, cells, style, codes)
+
+
+def _spell_stamps(stamps: Any) -> list[str]:
+    """As `spell_date` spells each of pandas' timestamps, but all at once."""
+    local = stamps.tz_localize(None).to_numpy()
+    offsets = (local - stamps.to_numpy(local.dtype)) // np.timedelta64(1, "m")
+    spelled = local.astype("datetime64[D]").astype(str).astype(object)
+    is_spelled = (local == local.astype("datetime64[D]")) & (offsets == 0)
+    for unit in ("s", "us", "ns"):
+        if not is_spelled.all():
+            fits = ~is_spelled & (local == local.astype(f"datetime64[{unit}]"))
+            spelled[fits] = np.datetime_as_string(local[fits], unit)
+            is_spelled |= fits
+    zones = {x: f"{'-+'[x >= 0]}{abs(x) // 60:02}:{abs(x) % 60:02}" for x in set(offsets.tolist())}
+    return [
+        cell.replace("T", " ") + (zones[offset] if stamps.tz and "T" in cell else "")
+        for cell, offset in zip(spelled.tolist(), offsets.tolist(), strict=True)
+    ]
 
 
 def _is_inexact(integers: NDArray[Any]) -> bool:

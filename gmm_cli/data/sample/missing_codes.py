@@ -122,5 +122,5 @@ def _message(column: str, tally: _Tally, found: Mask) -> str:
     return (
         f"Column '{column}' holds {' and '.join(codes)} in {count:,} row{'s' * (count > 1)}, far "
         f"from its other values ({tally.low:.6g} to {tally.high:.6g}). If that means missing, "
-        f"set data.na_values: [{', '.join(codes)}]."
+        f"give its file na_values: [{', '.join(codes)}]."
     )

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from datetime import date, datetime
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from gmm_cli.core.errors import DataError
@@ -13,6 +14,7 @@ DATE_ORDER = ("data", "date_order")
 CENTURY_PIVOT = 50
 NANOS = 10**9
 _SAMPLED_CELLS = 20
+_REMEMBERED_CELLS = 2**15
 
 _MONTH_NAMES = (
     "january januar janvier janv enero ene jän",
@@ -105,6 +107,7 @@ def _orders(cells: Sequence[str]) -> list[str]:
     return ["dmy", "mdy", "ymd"] if short else ["dmy", "mdy"]
 
 
+@cache
 def _century(pivot: int) -> Callable[[str], int]:
     def year(digits: str) -> int:
         if len(digits) not in (2, 4):
@@ -125,13 +128,15 @@ def _in_one_stretch(cells: Sequence[str], order: str, moments: list[Moment]) -> 
     return [new or old for new, old in zip(again, moments, strict=True)]
 
 
+# A run asks for the same cells in each model of a batch, and at each date of a break search.
+@lru_cache(_REMEMBERED_CELLS)
 def _parse(cell: str, order: str, year: Callable[[str], int]) -> Moment | None:
     text = re.sub(_WEEKDAY, "", " ".join(cell.lower().split()))
     try:
         if clock := re.search(_CLOCK, text):
             moment = _calendar(text[: clock.start()], order, year)
             nano = int((clock[4] or "").ljust(9, "0"))
-            return Moment(moment.day, 0, 0, _second(clock), nano, _offset(clock[6]))
+            return Moment(moment.day, 0, 0, _second(clock), nano, utc_offset(clock[6]))
         return _period(text, year) or _calendar(text, order, year)
     except (ValueError, KeyError, OverflowError):
         return None
@@ -143,7 +148,7 @@ def _second(clock: re.Match[str]) -> int:
     return (time - datetime.min).seconds
 
 
-def _offset(zone: str | None) -> int | None:
+def utc_offset(zone: str | None) -> int | None:
     if not zone or zone[0] not in "+-":
         return 0 if zone else None
     digits = zone[1:].replace(":", "").ljust(4, "0")

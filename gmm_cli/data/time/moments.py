@@ -10,7 +10,7 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import DataError
-from gmm_cli.data.time.dates import Moment, parse_dates
+from gmm_cli.data.time.dates import Moment, parse_dates, utc_offset
 from gmm_cli.data.time.frequency import FREQUENCY, Step
 from gmm_cli.data.time.numeric_dates import (
     fractional_years,
@@ -21,6 +21,11 @@ from gmm_cli.data.time.numeric_dates import (
 
 DAY = 86_400
 FIRST_DAY = np.datetime64("0001-01-01")
+_ISO = re.compile(
+    r"^([12]\d{3}-\d\d(?:-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?)?)"
+    r"(?:(?<=:\d\d:\d\d)\.(\d{1,9}))?((?<!-\d\d)(?:Z|[-+]\d\d:\d\d))?$",
+    re.ASCII | re.MULTILINE,
+)
 _YEAR_SPAN = re.compile(r"(?:FY ?)?([0-9]{4}) ?(?:[-/‐‑–—−]|to) ?([0-9]{2}|[0-9]{4})")
 
 
@@ -92,8 +97,34 @@ def text_moments(
         is_fiscal = all(span.months == 12 for span in spans)
         if is_fiscal or not all(re.fullmatch(r"\d{4}[-/](0[1-9]|1[0-2])", x) for x in cells):
             return Moments.of(spans)
-    moments = Moments.of(parse_dates(cells, order, f"The time column '{column}'"))
+    moments = _iso_moments(cells)
+    moments = moments or Moments.of(parse_dates(cells, order, f"The time column '{column}'"))
     return _as_quarters(cells, moments, step, column)
+
+
+def _iso_moments(cells: Sequence[str]) -> Moments | None:
+    """The quick way for ISO's spelling, in which typed files give their millions of timestamps."""
+    if not _ISO.fullmatch(cells[0]):
+        return None
+    found = _ISO.findall("\n".join(cells))
+    if len(found) != len(cells):
+        return None
+    starts, fractions, zones = zip(*found, strict=True)
+    try:
+        seconds = (np.array(starts, "datetime64[s]") - FIRST_DAY).astype(np.int64)
+    except ValueError:
+        return None
+    offsets = {zone: utc_offset(zone.lower()) or 0 for zone in set(zones)}
+    sizes = np.fromiter(map(len, starts), np.int64)
+    days, seconds = np.divmod(seconds, DAY)
+    return Moments(
+        days,
+        seconds,
+        np.array([int(digits.ljust(9, "0")) if digits else 0 for digits in fractions]),
+        np.fromiter(map(offsets.get, zones), np.int64),
+        (sizes == len("1990-01")).astype(np.int64),
+        (sizes <= len("1990-01-31")).astype(np.int64),
+    )
 
 
 def year_spans(cells: Sequence[str]) -> list[Moment]:

@@ -26,7 +26,7 @@ class FactorModelSpec(ModelSection):
 
     @property
     def has_instruments(self) -> bool:
-        return self.method == "time_series"
+        return self.method != "discount_factor"
 
     def conventions(self) -> dict[str, tuple[Any, ...]]:
         if self.method != "two_pass":
