@@ -17,7 +17,7 @@ from gmm_cli.data.sample.frame import Frame
 from gmm_cli.data.sample.sample import Sample
 from gmm_cli.data.sample.screen import ScreenedRows
 from gmm_cli.expr.terms import Term
-from gmm_cli.expr.tracing import built_on, reach
+from gmm_cli.expr.tracing import built_on
 from gmm_cli.expr.tree import lag, name
 from gmm_cli.meaning import spans
 from gmm_cli.meaning.model import Model
@@ -77,11 +77,13 @@ def crossed_groups(model: Model, notes: Notes) -> None:
     data, sample = model.data, model.data.sample
     if data.entity or data.time or sample is None:
         return
-    if not any(reach([term.node for term in (*sample.terms, data.where) if term])):
+    uses = built_on(*(term.node for term in (*sample.terms, data.where) if term))
+    if not (lagged := {use.column for use in uses if use.lag}):
         return
     absorbed = [term for roles in model.equations for effect in roles.absorbed for term in effect]
     runs = (term.name for term in (*sample.clusters, *absorbed) if _comes_in_runs(sample, term))
-    if group := next(runs, None) or _stacked_by(data, sample):
+    group = next(runs, None) or _stacked_by(data, sample)
+    if group and group not in lagged:  # as in firm == lag(firm), which minds the borders itself
         entity = f"'data.entity: {group}'" if group in data.engine.names else "data.entity"
         notes.warn(
             "lag_crosses_groups",

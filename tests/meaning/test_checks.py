@@ -100,6 +100,7 @@ QUIET = [
     ols("lag(x)", data=PANEL, absorb="firm"),
     ols("lag(y)", data=PANEL, absorb="year"),
     ols("lag(x)", data={"entity": "firm"}),
+    ols("lag(x)", data={"where": "firm == lag(firm)"}),
 ]
 
 
