@@ -41,9 +41,9 @@ def lowest_minimum(
         if explore:
             own = best or searches.cautiously(start)
             best = searches.explored(own, notes)
-            if own and best is not own:
+            if own and best and searches.are_apart(own, best):
                 _warn_of_rival(model, own, "and another start to a lower one, which is used", notes)
-            elif error and best and not searches.is_root(best) and _is_lower(first, best):
+            elif not own and best and not searches.is_root(best) and _is_lower(first, best):
                 verdict = "which is lower than the one that is used, but is no finite estimate"
                 _warn_of_rival(model, first, verdict, notes)
         if best is None:
@@ -71,6 +71,14 @@ class _Searches:
         is_exact = self.weight.rank == len(self.model.parameters) and not self.model.has_loss
         return is_exact and not verified.at_bound.any()
 
+    def are_apart(self, verified: Minimum, other: Minimum) -> bool:
+        """Two searches may each stop short of the same minimum."""
+        gaps = np.abs(other.point.theta - verified.point.theta)
+        if not gaps.any():
+            return False
+        errors = rough_parameter_errors(self.model, self.weight, verified.point.theta)
+        return bool(np.any(gaps > 2 * verified.precision * errors))
+
     def cautiously(self, start: Array) -> Minimum | None:
         ends = cautious_ends(self.model, self.criterion_of, start, self.options)
         return next((found for found in map(self.run, ends) if not self.failure(found)), None)
@@ -84,19 +92,16 @@ class _Searches:
                 if (best is None or _is_lower(found, best)) and not self.failure(found):
                     best = found
         if best and self.is_root(best) and not model.rests_on_earlier_estimate:
-            self._warn_of_second_root(best.point.theta, notes)
+            self._warn_of_second_root(best, notes)
         return best
 
-    def _warn_of_second_root(self, root: Array, notes: Notes) -> None:
-        model = self.model
+    def _warn_of_second_root(self, best: Minimum, notes: Notes) -> None:
+        model, root = self.model, best.point.theta
         starts = other_roots(model, self.criterion_of, self.weight.root, root, self.options)
         for found in map(self.run, starts):
             other = found.point.theta
-            if found.at_bound.any() or is_equivalent(model, root, other) or self.failure(found):
-                continue
-            # Each of two searches may have stopped short of the same root.
-            errors = rough_parameter_errors(model, self.weight, root)
-            if np.all(np.abs(other - root) <= 2 * found.precision * errors):
+            is_other = self.are_apart(best, found) and not is_equivalent(model, root, other)
+            if not is_other or found.at_bound.any() or self.failure(found):
                 continue
             notes.warn(
                 "local_minimum",

@@ -18,7 +18,7 @@ _TOLERANCE = 1e-10
 _GROWTH, _LEAST_RUNGS, _UNBOUNDED_REACH = 1.6, 12, 1e3
 _MOST_RUNGS, _MOST_AXES, _MOST_BASINS = 40, 4, 3
 # A scan serves for held values within a standard error, or this share of the way to the first.
-_SERVES = 0.25
+_SERVES = 0.5
 
 
 def minimise_others(

@@ -1,11 +1,11 @@
 """Parameters without a finite optimum. Far out the gradient vanishes, as it does at a minimum."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.estimators.search.newton import Minimum
+from gmm_cli.estimators.search.newton import Minimum, Point
 
 # A direction is probed if going as far again is predicted to change the objective by less than
 # this share. The test is lax, since it only spares the probes.
@@ -14,6 +14,8 @@ _FADED = 1e-5
 _WEAK = 1e-8
 # A rise below this share of the objective is rounding, or means nothing in any sample.
 LEVEL = 1e-7
+# So is what this share of the parameters would make of an exact fit.
+_EXACT = 1e-13
 # On the way back a runaway rises by at least so many times that, and outwards not at all.
 _STEEP = 1e3
 _PROBES = (0.1, 1.0, 9.0)
@@ -30,10 +32,10 @@ def runaway_direction(
 ) -> Array | None:
     """A direction in which the objective has fallen to the end of the search, and never rises.
 
-    `rounding` is the noise of an objective that is zero.
+    `rounding` is the noise that the data leave in an objective that is zero.
     """
     point = found.point
-    level = LEVEL * point.size + rounding
+    level = LEVEL * point.size + rounding + np.sum((_EXACT * point.theta * point.scale) ** 2)
 
     def rise(step: Array) -> float:
         with np.errstate(all="ignore"):
@@ -43,25 +45,25 @@ def runaway_direction(
         rises = filter(np.isfinite, (rise(multiple * direction) for multiple in _PROBES))
         return next(rises, np.inf) <= level and all(other <= level for other in rises)
 
-    for direction in _suspects(found, start):
-        if stays_level(direction) and not rise(-direction) <= _STEEP * level:
-            return direction
-    return None
+    def runs_away(direction: Array) -> bool:
+        if not (direction.any() and stays_level(direction)):
+            return False
+        return not rise(-direction) <= _STEEP * level
 
-
-def _suspects(found: Minimum, start: Array) -> Iterator[Array]:
-    """Parameters that have lost their effect, together and alone, and combinations that have."""
-    point, scale = found.point, found.point.scale
     theta, travel = point.theta, point.theta - start
     way = np.where(np.abs(travel) > np.abs(theta) / 2, travel, theta) * ~found.at_bound
     size = max(point.size, found.initial_size)
     faded = (way != 0) & ((np.abs(np.diag(point.curvature)) * way**2 <= _FADED * size) | (not size))
-    if faded.sum() > 1:
-        yield way * faded
-    yield from np.diag(way)[faded]
+    if alone := [direction for direction in np.diag(way)[faded] if runs_away(direction)]:
+        return np.sum(alone, axis=0)
+    together = way * faded * (faded.sum() > 1)
+    return next(filter(runs_away, (together, _weakest_part(point, way))), None)
+
+
+def _weakest_part(point: Point, way: Array) -> Array:
+    """The part of the way that lies along combinations which have lost their effect."""
+    scale = point.scale
     values, axes = np.linalg.eigh(point.curvature / scale / scale[:, None])
     weak = axes[:, np.abs(values) < _WEAK]
-    combination = weak @ (weak.T @ (way * scale)) / scale
-    combination[np.abs(combination) <= _STRAY * np.abs(way)] = 0
-    if combination.any():
-        yield combination
+    part = weak @ (weak.T @ (way * scale)) / scale
+    return np.where(np.abs(part) > _STRAY * np.abs(way), part, 0.0)
