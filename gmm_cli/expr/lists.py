@@ -3,22 +3,20 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import reduce
 from itertools import combinations, product
 from math import prod
 
 from gmm_cli.core.errors import Key, SpecError, suggest
 from gmm_cli.core.limits import MAX_MOMENTS
-from gmm_cli.expr.parser import split_at
 from gmm_cli.expr.terms import Term, parse_terms
+from gmm_cli.expr.tokens import split_at
 from gmm_cli.expr.tree import call
 
 _PLAIN = r"""`[^`]+`|[^`()'"]+?"""
 _RANGE = re.compile(rf"({_PLAIN})\s*\.\.\s*({_PLAIN})")
 _WILDCARD = re.compile(r"(`[^`]+`|[^`*()]*[^`*()\s])\*")
-
-Listed = tuple[Term, bool]
-"""A term, and whether a ## implies it, so that the list may name it again."""
 
 
 def columns_in(source: str, names: Sequence[str], key: Key = ()) -> list[str] | None:
@@ -48,7 +46,7 @@ def _position(word: str, source: str, names: Sequence[str], key: Key) -> int:
     return names.index(alike[0])
 
 
-def products(source: str, read: Callable[[str], list[Term]], key: Key) -> list[Listed]:
+def products(source: str, read: Callable[[str], list[Term]], key: Key) -> list[Term]:
     """The terms of a#b and a##b, lowest order first. `read` gives the terms of one piece."""
     crossed = []
     for side in split_at(source, "##"):
@@ -59,7 +57,7 @@ def products(source: str, read: Callable[[str], list[Term]], key: Key) -> list[L
     if prod(1 + prod(map(len, side)) for side in crossed) - 1 > MAX_MOMENTS:
         raise SpecError(f"'{source}' has over {MAX_MOMENTS} terms.", "Shorten it.", key)
     return [
-        (_product(parts, key), len(crossed) > 1)
+        replace(_product(parts, key), is_implied=len(crossed) > 1)
         for order in range(1, len(crossed) + 1)
         for sides in combinations(crossed, order)
         for parts in product(*(piece for side in sides for piece in side))
@@ -80,16 +78,16 @@ def _product(terms: Sequence[Term], key: Key) -> Term:
     return Term(label, call("product", *nodes), key, is_factor=True, parts=tuple(parts))
 
 
-def without_repeats(listed: Sequence[Listed]) -> list[Term]:
+def without_repeats(listed: Sequence[Term]) -> list[Term]:
     """What ## implies stands once, as in R and Stata. Other repeats are left to be refused."""
 
     def sameness(term: Term) -> Hashable:
         nodes = term.node.args if term.node.op in ("product", "*") else (term.node,)
         return term.is_factor, frozenset(Counter(nodes).items())
 
-    implied = {sameness(term) for term, is_implied in listed if is_implied}
+    implied = {sameness(term) for term in listed if term.is_implied}
     terms: dict[Hashable, Term] = {}
-    for index, (term, _) in enumerate(listed):
+    for index, term in enumerate(listed):
         place = sameness(term) if implied and sameness(term) in implied else index
         if place not in terms or (term.base and not terms[place].base):
             terms[place] = term
@@ -108,7 +106,7 @@ def names_of(source: str, names: Sequence[str]) -> list[str]:
         return "#".join(re.escape(part.name) + r"\[[^#]*\]" * part.is_factor for part in parts)
 
     try:
-        wanted = re.compile("|".join(pattern(term) for term, _ in products(source, read, ())))
+        wanted = re.compile("|".join(pattern(term) for term in products(source, read, ())))
     except SpecError:
         return []
     return [word for word in names if wanted.fullmatch(word)]

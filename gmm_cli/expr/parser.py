@@ -10,18 +10,9 @@ from gmm_cli.core.limits import MAX_DEPTH, MAX_EXPRESSION_LENGTH, MAX_LAG
 from gmm_cli.expr.functions import COMPARISONS, FUNCTIONS, ROW_WISE
 from gmm_cli.expr.program import Program
 from gmm_cli.expr.record import Function, Takes
+from gmm_cli.expr.tokens import Token, tokens_of
 from gmm_cli.expr.tree import Node, call, name, number, walk
 
-_TOKEN = re.compile(
-    r"""\s*(?:
-      (?P<number>(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
-    | (?P<name>[^\W\d](?:\w|\.(?!\.))*(?:\[[^\]\[]+\])?)
-    | `(?P<quoted>[^`]+)`
-    | (?P<text>"[^"]*"|'[^']*')
-    | (?P<symbol>\*\*|\.\.|\#\#?|[<>=!]=|[-+*/^<>=(),])
-    | (?P<stray>\$\w+|\S))""",
-    re.VERBOSE,
-)
 _SPELLINGS = {"**": "^", "=": "=="}
 _BINDS = {f.name: f.binds for f in FUNCTIONS.values() if f.binds and len(f.takes) == 2}
 _CALLABLE = {f.name: f for f in FUNCTIONS.values() if f.usage and not f.binds}
@@ -41,17 +32,6 @@ _HINTS = {
 }
 
 
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    start: int = 0
-
-
-def _tokens(source: str) -> list[_Token]:
-    matches = _TOKEN.finditer(source.rstrip())
-    return [_Token(kind, m[kind], m.start()) for m in matches if (kind := m.lastgroup)]
-
-
 class Parsed(NamedTuple):
     """`label` is the text without spaces; `arguments` are those of the call that closed last."""
 
@@ -67,7 +47,7 @@ class Parsed(NamedTuple):
 class _Parser:
     def __init__(self, source: str) -> None:
         self.source = source
-        self.tokens = _tokens(source)
+        self.tokens = tokens_of(source)
         self.at = 0
         self.nesting = 0
         self.arguments: tuple[str, ...] = ()
@@ -201,7 +181,7 @@ class _Parser:
         start, node = self.at, self.expression()
         if not node.args or (value := _constant(node)) is None:
             return node
-        self.tokens[start : self.at] = [_Token("number", f"{value + 0.0:.15g}")]
+        self.tokens[start : self.at] = [Token("number", f"{value + 0.0:.15g}")]
         self.at = start + 1
         return number(value)
 
@@ -252,18 +232,6 @@ def constant_value(source: str) -> float | None:
         return _constant(_parse(source).node)
     except SpecError:
         return None
-
-
-def split_at(source: str, symbol: str) -> list[str]:
-    """The pieces between each `symbol` that stands outside all brackets and quotes."""
-    pieces, start, depth = [], 0, 0
-    for token in _tokens(source) if symbol in source else ():
-        if token.kind == "symbol":
-            depth += (token.text == "(") - (token.text == ")")
-            if depth == 0 and token.text == symbol:
-                pieces.append(source[start : token.start])
-                start = source.index(symbol, token.start) + len(symbol)
-    return [piece.strip() for piece in (*pieces, source[start:])]
 
 
 @lru_cache(maxsize=4096)

@@ -38,6 +38,8 @@ class Term:
     """The level that a factor is told to leave out."""
     parts: tuple["Term", ...] = ()
     """Of a product with factors, which stands for a column per cell."""
+    is_implied: bool = False
+    """By a ##, so that it stands only once if the model lists it elsewhere too."""
     bases: Mapping[Node, Level] = field(default_factory=dict, compare=False)
     """The base level of each factor behind a dummy."""
 

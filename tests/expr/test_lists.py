@@ -11,6 +11,7 @@ from gmm_cli.core.errors import GmmError
 from gmm_cli.expr.lists import names_of
 from gmm_cli.expr.terms import CONSTANT
 from tests.expr.support import dataset
+from tests.support import run, warning_codes
 
 RANDOM = np.random.default_rng(0)
 COLUMNS = {
@@ -60,6 +61,13 @@ def test_names(items, names):
 def test_wildcards_and_ranges_take_odd_and_derived_names():
     assert expanded(["p*"])[0] == ["p1", "p 2", "p3", "p4"]
     assert expanded(["`p 2`..p3"])[0] == expanded(["p 2..p3"])[0] == ["p 2", "p3"]
+
+
+def test_instruments_leave_to_the_exogenous_terms_what_those_span():
+    model = {"template": "iv", "dependent": "p1", "endogenous": ["p3"]}
+    model |= {"exogenous": ["factor(a)", "x"], "instruments": ["factor(b)##factor(a)", "c##x"]}
+    result = run({"model": model}, COLUMNS)
+    assert result["n_moments"] == 6 + 3 and "redundant_instrument" not in warning_codes(result)
 
 
 def test_a_cell_holds_its_product():

@@ -132,7 +132,7 @@ def _check_label_order(frames: Parts[Frame], column: str, quoted: str, notes: No
         pairs = zip(codes, spelling_order(table, column, quoted)[rows], strict=True)
         return {pair for pair in pairs if not np.isnan(pair).any()}
 
-    by_code = sorted(frames.fold(orders, set.union))
+    by_code = sorted(frames.fold(orders, lambda a, b: a | b))
     if any(low[1] > high[1] for low, high in pairwise(by_code)):
         code = next((f", {code:g}" for code, order in by_code if order == 0), "")
         notes.warn(

@@ -72,6 +72,8 @@ class Sample:
         A factor loses its base. A product loses the cells that are redundant, given the other
         `terms`, those listed `beside` them, and the factors of each `absorbed` effect.
         """
+        listed = {term.identity for term in beside}
+        terms = [t for t in terms if not t.is_implied or t in beside or t.identity not in listed]
         if not any(term.is_factor for term in terms):
             return list(terms)
         from gmm_cli.data.sample.factors import Expansion

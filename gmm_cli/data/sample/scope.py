@@ -9,9 +9,10 @@ from gmm_cli.core.errors import Fault, Key, SpecError, suggest
 from gmm_cli.core.limits import MAX_DEPTH, MAX_MOMENTS, MAX_OPERATIONS
 from gmm_cli.core.notes import Notes
 from gmm_cli.expr.functions import CONSTANTS, FUNCTIONS
-from gmm_cli.expr.parser import Parsed, parse_item, split_at
+from gmm_cli.expr.parser import Parsed, parse_item
 from gmm_cli.expr.terms import Term, cells, parse_term, parse_terms
 from gmm_cli.expr.text import check_text
+from gmm_cli.expr.tokens import split_at
 from gmm_cli.expr.tree import ONE, Node, name, names_in, number, show, substitute, walk
 
 _NOTHING: Mapping[str, Node] = {}
@@ -78,17 +79,16 @@ class Scope:
         local = {word: Node("parameter", value=word) for word in parameters} | lets
         local = {word: node for word, node in local.items() if not self._is_column(word)}
         hidden = [word for word in lets if word not in local]
-        listed: list[tuple[Term, bool]] = []
+        terms: list[Term] = []
         for index, source in enumerate(sources):
             with self.collecting():
-                listed += self._item(source, (*key, index), local, hidden)
-            if len(listed) > MAX_MOMENTS:
+                terms += self._item(source, (*key, index), local, hidden)
+            if len(terms) > MAX_MOMENTS:
                 raise SpecError(f"The list has over {MAX_MOMENTS} terms.", "Shorten it.", key)
-        terms = [term for term, _ in listed]
-        if any(is_implied for _, is_implied in listed):
+        if any(term.is_implied for term in terms):
             from gmm_cli.expr.lists import without_repeats
 
-            terms = without_repeats(listed)
+            terms = without_repeats(terms)
         for term in terms if parameters else ():
             if held := [node.value for node in walk([term.node]) if node.op == "parameter"]:
                 cause = f"The instrument {term.name} holds the parameter {held[0]}."
@@ -143,9 +143,7 @@ class Scope:
 
     def _item(
         self, source: str, key: Key, local: Mapping[str, Node], hidden: Collection[str]
-    ) -> list[tuple[Term, bool]]:
-        """Each term, and whether it is only implied by a ##."""
-
+    ) -> list[Term]:
         def read(piece: str) -> list[Term]:
             if (columns := self.columns_in(piece, key)) is not None:
                 return [Term(column, self._meaning(column, key, ()), key) for column in columns]
@@ -159,7 +157,7 @@ class Scope:
             return [self._resolve(term, written.meanings, term.is_factor) for term in terms]
 
         if self.has(source) or "#" not in source:
-            return [(term, False) for term in read(source.strip())]
+            return read(source.strip())
         from gmm_cli.expr.lists import products
 
         return products(source, read, key)
