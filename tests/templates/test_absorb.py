@@ -42,9 +42,10 @@ GRAPHS = [
 # The settings that force each way of solving, which otherwise takes far more rows.
 METHODS = {
     "dense": {},
-    "factor": {"_WORTH_TRYING": 10**9},
-    "tree": {"_WORTH_TRYING": 1000, "_FACTORING_SPEED": 1e-9},
-    "diagonal, then factor": {"_WORTH_TRYING": 1},
+    "factor": {"_WORTH_DIAGONAL": 10**9, "_WORTH_TREE": 10**9},
+    "tree": {"_WORTH_DIAGONAL": 10**9, "_WORTH_TREE": 0, "_FACTORING_SPEED": 1e-9},
+    "diagonal, then factor": {"_WORTH_DIAGONAL": 0, "_COST_PER_ENTRY": 5},
+    "no memory for more than the diagonal": {"_MOST_BYTES": 0, "_WORTH_DIAGONAL": 0},
 }
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from gmm_cli.assembly.effects.absorption import Absorption
 from gmm_cli.assembly.effects.placed import Placed
+from gmm_cli.assembly.effects.reading import KEY
 from gmm_cli.core.arrays import Ints
-from gmm_cli.core.errors import listed
+from gmm_cli.core.errors import EstimationError, listed
 from gmm_cli.core.notes import Notes
 from gmm_cli.models.model import Counts
 
@@ -23,6 +24,13 @@ def counted(absorption: Absorption, counts: Counts, is_pairwise: bool, notes: No
     """The counts with the free levels of the effects, which are reported."""
     ranks, ways = _Ranks(absorption, is_pairwise), range(len(absorption.effects))
     free, is_exact = ranks.of(ways)
+    if free >= counts.units:
+        raise EstimationError(
+            f"The effects have {'' if is_exact else 'up to '}{free:,} free levels, which leaves "
+            f"none of the {counts.units:,} observations to estimate from.",
+            "Absorb fewer effects.",
+            KEY,
+        )
     nested = [way for way in ways if _is_nested(absorption, way)]
     outside = ranks.of([way for way in ways if way not in nested])[0] if nested else free
     if is_pairwise and nested:

@@ -14,7 +14,6 @@ import numpy as np
 
 from gmm_cli.assembly.effects.placed import Placed, Way
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.core.limits import require_memory
 from gmm_cli.core.linalg import nonzero
 from gmm_cli.core.parts import Parts
 from gmm_cli.core.sparse import totals
@@ -31,6 +30,7 @@ _DENSE_ENTRIES, _DENSE_COLUMNS = 2**22, 2000
 _ALWAYS_DENSE, _ENTRIES_PER_ROW = 2**17, 4
 # Keeps a level's own block invertible when its weights differ by many powers of ten.
 _BLOCK_RIDGE = 1e-14
+_PROBES = 15
 
 
 @dataclass(frozen=True)
@@ -112,17 +112,26 @@ class Normal:
         return np.maximum(self.later.diagonal() - (self.links * self._shares).sum(axis=0), 0)
 
     @property
+    def size(self) -> int:
+        """The entries that `reduced_times` reads."""
+        return int(2 * self.links.nnz + self.later.nnz)
+
+    @property
     def cost_of_reducing(self) -> float:
         """The multiplications that forming the sparse Schur complement takes."""
         return float(np.sum(np.diff(self.links.indptr).astype(float) ** 2))
 
+    def reduced_size(self) -> float:
+        """About the entries of the sparse Schur complement, from a spread of its rows."""
+        count = len(self.totals)
+        chosen = ((np.arange(_PROBES) + 0.5) * count / _PROBES).astype(int)
+        rows = self.links[:, chosen].T.tocsr() @ self.links
+        return count * float(np.median(np.diff(rows.indptr)))
+
     def reduced(self) -> Sparse:
         """The Schur complement."""
-        if self.is_dense:
-            return self.later - self.links.T @ self._shares
-        entries = min(self.cost_of_reducing, len(self.totals) ** 2)
-        require_memory(2 * entries, "Separating the fixed effects", "Absorb fewer effects.")
-        return self.later - self.links.T.tocsr() @ self._shares
+        transposed = self.links.T if self.is_dense else self.links.T.tocsr()
+        return self.later - transposed @ self._shares
 
 
 def _sparse(values: Array, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:

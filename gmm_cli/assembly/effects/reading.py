@@ -31,8 +31,8 @@ class Effect:
 def read_effects(scope: Scope, sources: Sequence[str]) -> list[Effect]:
     """Items with the same factor make one effect."""
     effects: dict[object, Effect] = {}
-    for index, source in enumerate(sources):
-        new = _read_effect(scope, source, (*KEY, index))
+    for source, key in scope.spelled_out(sources, KEY):
+        new = _read_effect(scope, source, key)
         known = effects.get(new.factor.identity, new)
         slopes = {term.identity: term for term in (*known.slopes, *new.slopes)}
         effects[new.factor.identity] = replace(known, slopes=list(slopes.values()))

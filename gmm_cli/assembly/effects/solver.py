@@ -7,7 +7,6 @@ graph. Each method runs for as long as the next would take to set up, so none ca
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from gmm_cli.assembly.effects.normal import Normal
 from gmm_cli.core.arrays import Array, Mask
 from gmm_cli.core.errors import EstimationError
 from gmm_cli.core.limits import memory_size
+from gmm_cli.core.linalg import upper_inverse
 
 DIGITS = 12
 """What the effects could still explain of a column is at most 10⁻¹² of its length."""
@@ -22,13 +22,19 @@ DIGITS = 12
 _RIDGE_PER_ROW, _RIDGE_ROWS = 4 * np.finfo(float).eps, 25
 # Each solve leaves a share of the error that the ridge causes; past this share it is rounding.
 _STALLED, _MOST_SOLVES = 0.9, 200
+# Estimates are off by about the squared error that is left then, so no more than this may be.
+_UNSOLVED = 1e-7
 # Conjugate gradients end in as many steps as there are unknowns, but for rounding.
 _STEPS_PER_UNKNOWN = 20
-# Fewer steps than these reach full precision only on a balanced panel, which is dense.
-_WORTH_TRYING = 40
-# Multiplications of a factorisation that take as long as one entry does in a step.
-_FACTORING_SPEED = 8
-_BYTES_PER_FACTOR_ENTRY = 100
+# Conjugate gradients' error is not monotone, but a quarter more steps should lower it. If they do
+# not, and it is below this, then it is rounding along a shift that changes no fitted value.
+_GOOD_ENOUGH, _PATIENCE = 1e-9**2, 10
+# A method is not tried for fewer steps than it needs on the best of graphs.
+_WORTH_DIAGONAL, _WORTH_TREE = 40, 160
+# Measured against reading an entry in a step: forming one, and a factorisation's multiplications.
+_COST_PER_ENTRY, _FACTORING_SPEED = 50, 8
+# SuperLU counts its entries in 32 bits.
+_BYTES_PER_ENTRY, _MOST_BYTES = 100, 2**35
 
 Operator = Callable[[Array], Array]
 
@@ -64,6 +70,8 @@ class Solver:
                 break
             else:
                 last = gap
+        if not gap <= _UNSOLVED:
+            raise _failure()
         return effects * np.sqrt(squares)
 
     def _conjugate_gradients(self, sums: Array) -> tuple[Array, float, bool]:
@@ -72,10 +80,13 @@ class Solver:
         solution, residual = np.zeros(sums.shape), sums
         direction = method.inverse(residual)
         gaps = _dots(residual, direction)
-        first = float(gaps.max())
-        for _ in range(method.steps):
+        first = best = float(gaps.max())
+        best_at = 0
+        for count in range(method.steps):
+            if gaps.max() < best:
+                best, best_at = gaps.max(), count
             is_open = gaps > goal
-            if not is_open.any():
+            if not is_open.any() or (best < _GOOD_ENOUGH and count > 1.25 * best_at + _PATIENCE):
                 return solution, first, True
             if self._report:
                 self._report(max(int(-np.log10(gaps[is_open].max()) / 2), 0))
@@ -103,29 +114,46 @@ def _methods(normal: Normal, ridge: Array) -> Iterator[_Method]:
     if normal.is_dense:
         matrix = normal.reduced() + np.diag(ridge)
         scale = np.sqrt(normal.totals)[:, None]
-        root = np.linalg.inv(np.linalg.cholesky(matrix / scale / scale.T)) / scale.T
-        yield _Method(matrix.__matmul__, lambda sums: root.T @ (root @ sums), most_steps)
+        inverse = upper_inverse(np.linalg.cholesky(matrix / scale / scale.T).T) / scale
+        yield _Method(matrix.__matmul__, lambda sums: inverse @ (inverse.T @ sums), most_steps)
     else:
-        steps = int(normal.cost_of_reducing / (2 * normal.links.nnz + normal.later.nnz))
-        if steps >= _WORTH_TRYING:
-            diagonal = (normal.reduced_diagonal() + ridge)[:, None]
-            yield _Method(partial(_times, normal, ridge), lambda sums: sums / diagonal, steps)
-        from gmm_cli.assembly.effects.factors import Ordered
+        yield from _sparse_methods(normal, ridge, most_steps)
+    raise _failure()
 
-        ordered = Ordered(normal.reduced(), ridge)
-        times = ordered.product()
-        fits = _BYTES_PER_FACTOR_ENTRY * ordered.entries < memory_size()
-        steps = int(ordered.cost / _FACTORING_SPEED / ordered.size) if fits else most_steps
-        if steps >= 4 * _WORTH_TRYING:
-            yield _Method(times, ordered.tree_inverse(), min(steps, most_steps))
-        if fits:
-            yield _Method(times, ordered.inverse(), most_steps)
-    raise EstimationError(
+
+def _failure() -> EstimationError:
+    return EstimationError(
         "The fixed effects could not be separated to full precision.",
         "Absorb fewer effects, or use weights that differ less.",
         ("model", "absorb"),
     )
 
 
-def _times(normal: Normal, ridge: Array, effects: Array) -> Array:
-    return normal.reduced_times(effects) + ridge[:, None] * effects
+def _sparse_methods(normal: Normal, ridge: Array, most_steps: int) -> Iterator[_Method]:
+    def implicit(effects: Array) -> Array:
+        return normal.reduced_times(effects) + ridge[:, None] * effects
+
+    def budget(cost: float, entries: float, step: float) -> int:
+        """The steps that take as long as a set-up; all, if its entries would not fit."""
+        return min(int(cost / step), most_steps) if _fits(entries) else most_steps
+
+    entries = normal.reduced_size()
+    steps = budget(normal.cost_of_reducing + _COST_PER_ENTRY * entries, entries, normal.size)
+    if steps >= _WORTH_DIAGONAL:
+        diagonal = (normal.reduced_diagonal() + ridge)[:, None]
+        yield _Method(implicit, lambda sums: sums / diagonal, steps)
+    if not _fits(entries):
+        return
+    from gmm_cli.assembly.effects.factors import Ordered
+
+    ordered = Ordered(normal.reduced(), ridge)
+    times = ordered.product() if ordered.size < normal.size else implicit
+    steps = budget(ordered.cost / _FACTORING_SPEED, ordered.entries, min(ordered.size, normal.size))
+    if steps >= _WORTH_TREE:
+        yield _Method(times, ordered.tree_inverse(), steps)
+    if _fits(ordered.entries):
+        yield _Method(times, ordered.inverse(), most_steps)
+
+
+def _fits(entries: float) -> bool:
+    return _BYTES_PER_ENTRY * entries < min(memory_size(), _MOST_BYTES)

@@ -57,6 +57,12 @@ class IndexModel:
             Absorbed(defining, solution.effects) if self.effects else None,
             has_likelihood=is_maximum,
         )
+        if is_maximum and inputs.covariance.homoskedastic:
+            raise SpecError(
+                "A count or a choice is not homoskedastic: its variance moves with its mean.",
+                "Remove the key: HAC allows for that by itself.",
+                ("covariance", "homoskedastic"),
+            )
         is_classical = is_maximum and inputs.covariance.kind.is_homoskedastic
         return replace(
             row_problem(model, attempt.sample, ["residual"]),
