@@ -15,6 +15,7 @@ from gmm_cli.core.result import JoinSummary, Loss
 from gmm_cli.data.sample.frame import Frame
 from gmm_cli.data.section import DataSpec
 from gmm_cli.data.table import Categories, Source, Table
+from gmm_cli.expr.tree import level_name
 
 AnyTable = TypeVar("AnyTable", bound=Table)
 
@@ -200,10 +201,6 @@ def sorted_frame(table: Table, wanted: Wanted, time: Categories | None) -> tuple
         periods = np.arange(len(rows)) - np.searchsorted(groups, groups)
     order_or_none = None if in_order and not lost else rows
     return Frame(table, periods, None if entity is None else groups, order_or_none), lost
-
-
-def level_name(level: Any) -> str:
-    return level if isinstance(level, str) else f"{level + 0.0:.15g}"
 
 
 def _repeated_key(table: Table, wanted: Wanted, rows: Ints, count: int) -> DataError:

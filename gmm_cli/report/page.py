@@ -89,6 +89,7 @@ def _figures(charts: Iterable[Chart]) -> list[str]:
         f'{base64.b64encode(image(chart, "svg")).decode()}">'
         f"{element('figcaption', chart.caption)}</figure>"
         for chart in charts
+        if not chart.is_foregone
     ]
 
 

@@ -132,7 +132,7 @@ def findings(result: Result, look: Look) -> list[Finding]:
     found += [Finding("Suggestion", text) for text in suggestions(result)]
     if not result["convergence"]["converged"]:
         found.append(Finding("Convergence", "The fit did not converge. Do not rely on it.", True))
-    if result["n_moments"] == result["n_parameters"]:
+    if result["n_moments"] == result["n_parameters"] and "pricing_errors" not in result["details"]:
         text = "There are as many moments as parameters, so their validity cannot be tested."
         found.append(Finding("Exactly identified", text))
     tests = result["tests"]
@@ -167,7 +167,9 @@ def _verdict(name: str, test: TestResult, result: Result, look: Look) -> tuple[s
         numbers = (
             f"With the second period from {test['at']}, the statistic is {look.text(statistic)}"
         )
-    if "df_denominator" in test:
+    if "path" in test:
+        numbers += ", the largest of all dates"
+    elif "df_denominator" in test:
         numbers += f" on F({test['df']}, {test['df_denominator']})"
     elif (df := test["df"]) is not None:
         numbers += f" on {df} degree{'s' * (df != 1)} of freedom"

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from gmm_cli.core.errors import DataError, SpecError
 from gmm_cli.data.combine.statistics import STATISTICS
-from tests.support import ROOT, run
+from tests.support import ROOT, run, warning_codes
 
 IN_PANDAS = {
     "mean": lambda x: x.mean(),
@@ -59,6 +59,13 @@ def test_the_ledger_accounts_for_every_row(folder):
     assert (sample["n_read"], sample["n_obs"]) == (7, 3)
 
 
+def test_a_month_that_is_filed_twice_warns_and_fills_no_gap(folder):
+    months = [f"1990-{month:02}" for month in (1, 2, 2, *range(4, 13))]
+    folder.write(d={"t": months, "x": range(12)})
+    result = folder.run(aggregate(frequency="quarterly", columns={"y": "sum(x)"}), "y")
+    assert (result["sample"]["n_obs"], warning_codes(result)) == (3, ["repeated_times"])
+
+
 def test_days_need_each_month_but_not_each_day(folder):
     days = pd.bdate_range("2020-02-03", "2020-12-10")
     folder.write(d={"t": days, "x": np.where(days.day == 4, np.nan, 1.0)})
@@ -104,7 +111,11 @@ def test_keep_serves_data_in_memory():
     ("data", "error", "words"),
     [
         ({"path": "d.csv", "keep": "lag(x) > 0"}, SpecError, "data.where"),
-        ({"path": "d.csv", "keep": "y > 0", "derive": {"y": "x"}}, SpecError, "own columns"),
+        (
+            {"path": "d.csv", "keep": "y > 0", "derive": {"y": "x"}},
+            SpecError,
+            "comes after data.keep",
+        ),
         ({"path": "d.csv", "keep": "x > 9"}, DataError, "none of the 4 rows"),
         ({"path": "d.csv", "time": "t"}, DataError, "data.keep"),
         (aggregate(columns={"y": "sum(x) / sum(x)"}), SpecError, "not one statistic"),

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gmm_cli.core.errors import DataError, SpecError
+from tests.support import warning_codes
 
 
 def joined(ours=None, **entry):
@@ -65,6 +66,19 @@ def test_times_match_as_periods(folder, ours, theirs):
 def test_identifiers_match_whatever_their_type(folder, ours, theirs, expected):
     folder.write(a={"id": ours.split(), "one": 1}, b={"id": theirs.split(), "v": [0, 1]})
     assert folder.values(joined(by="id"), "v") == expected
+
+
+@pytest.mark.parametrize(
+    ("spelling", "n_obs", "codes"),
+    [("Sa\u0303o\u00a0Paulo", 3, []), ("SAO PAULO.", 2, ["keys_nearly_match"]), ("Rio", 2, [])],
+)
+def test_words_that_nearly_match(folder, spelling, n_obs, codes):
+    folder.write(
+        a={"city": ["Lima", "Quito", "São Paulo"], "one": 1},
+        b={"city": ["Lima", "Quito", spelling], "v": [1, 2, 4]},
+    )
+    result = folder.run(joined(by="city"), "v")
+    assert (result["sample"]["n_obs"], warning_codes(result)) == (n_obs, codes)
 
 
 def test_codes_that_two_files_number_differently_match_by_label(folder):

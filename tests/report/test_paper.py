@@ -164,12 +164,12 @@ def test_a_sweep_over_one_number_draws_each_coefficient_against_it():
 def test_plots_by_name_leave_matplotlib_as_it_was():
     path = {"1990": 1.0, "1991": 9.0, "1992": None}
     source = result(tests={"b": statistic("Break", 9.0, 1, 0.04, at="1991", path=path)})
-    assert plot_names(source) == ["coefficients", "break_b"]
+    assert plot_names(source) == ["coefficients", "moments", "break_b"]
     before = dict(dict.items(matplotlib.rcParams))
     assert figure(source, "break_b").axes[0].lines[1].get_xydata().tolist() == [[1, 9]]
     assert dict(dict.items(matplotlib.rcParams)) == before
-    with pytest.raises(SpecError, match="coefficients, break_b"):
-        figure(source, "moments")
+    with pytest.raises(SpecError, match="moments, break_b"):
+        figure(source, "contour")
 
 
 def test_a_table_in_a_notebook_styles_only_itself():

@@ -53,7 +53,7 @@ def test_a_requested_test_is_read_by_its_type_and_level():
 def test_the_report_holds_every_plot_and_asks_for_nothing():
     page = lxml.html.fromstring(render([with_everything_to_plot()], "report"))
     links = [link for _, _, link, _ in page.iterlinks()]
-    assert len(links) == 6
+    assert len(links) == 4  # not the parabolas, nor the moments with one to spare
     assert all(link.startswith("data:image/svg+xml") for link in links)
     assert "The instruments may be weak." in page.text_content()
 
@@ -100,7 +100,7 @@ def test_a_region_is_drawn_with_its_first_parameter_across():
 def test_plot_names_are_distinct_and_safe_in_a_path():
     test = statistic("AR", None, parameters=["educ"], set=[])
     charts = charts_of(result(tests={"../A": test, "../a": test}), Look())
-    assert [chart.name for chart in charts[1:]] == ["set____a", "set____a_"]
+    assert [chart.name for chart in charts[2:]] == ["set____a", "set____a_"]
 
 
 def test_the_specification_curve_sorts_variants_with_their_choices():

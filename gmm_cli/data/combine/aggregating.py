@@ -14,9 +14,10 @@ from gmm_cli.core.parts import LocalParts, Parts
 from gmm_cli.core.result import Loss
 from gmm_cli.data.combine.cells import Cells, Total
 from gmm_cli.data.combine.coarsening import KEY, Coarsening, coarsening, step_of, time_ranks
+from gmm_cli.data.combine.order import raise_faults
 from gmm_cli.data.combine.statistics import STATISTICS, parse_statistic
 from gmm_cli.data.combine.tally import INSTANT, PART, PERIOD, Clock, Measure, Tally
-from gmm_cli.data.engine import Loaded, Read, Sieve, Store, Wanted, framed_in_memory, level_name
+from gmm_cli.data.engine import Loaded, Read, Sieve, Store, Wanted, framed_in_memory
 from gmm_cli.data.later import Later
 from gmm_cli.data.readers.columns import relabel
 from gmm_cli.data.readers.open import dating_of
@@ -30,9 +31,11 @@ from gmm_cli.data.table import Family, Kind, union
 from gmm_cli.data.time.calendar import read_calendar
 from gmm_cli.expr.terms import Term
 from gmm_cli.expr.text import is_text
-from gmm_cli.expr.tree import ONE
+from gmm_cli.expr.tree import ONE, level_name
 
 _AGGREGATE = ("data", "aggregate")
+_FEW_REPEATS = 0.25
+"""Up to this share of the times, repeats are the exception and not the layout."""
 
 
 class Aggregated(Store):
@@ -57,7 +60,7 @@ class Aggregated(Store):
             scope.faults.append(
                 Fault(cause, "Choose another name.", (*_AGGREGATE, "columns", name))
             )
-        scope.raise_faults()
+        raise_faults(scope, spec.derive, "data.aggregate")
         self._new_spec = spec
 
     @property
@@ -143,9 +146,22 @@ class Aggregated(Store):
                     (*_AGGREGATE, "columns", name),
                 )
 
+    def _warn_of_repeats(self, parts: Cells, notes: Notes) -> None:
+        """Many rows to a month are people or sales. A few are more likely filed twice."""
+        repeated = np.flatnonzero(parts.rows > 1)
+        if 0 < len(repeated) <= _FEW_REPEATS * len(parts.rows):
+            notes.warn(
+                "repeated_times",
+                f"In {self._store.label}, {len(repeated):,} time(s) of '{self._time}' have several "
+                f"rows in one cell, such as {parts.keys.place(int(repeated[0]))}, and "
+                "data.aggregate takes them all. If they are duplicates, choose with data.keep.",
+            )
+
     def _table(self, cells: Cells, coarse: Coarsening | None, notes: Notes) -> Rows:
         scales = [PERIOD] if coarse else []
         parts = cells.merged([*scales, PART]) if coarse and INSTANT in cells.times else cells
+        if coarse and coarse.parts_in_period > 1 and coarse.parts_are_times:
+            self._warn_of_repeats(parts, notes)
         whole, (codes, size) = parts.merged(scales), parts.codes(scales)
         columns = dict(whole.keys.columns)
         if coarse:

@@ -53,6 +53,8 @@ class Cells:
     keys: Rows
     times: Mapping[str, Ints]
     totals: Mapping[str, Total]
+    rows: Ints
+    """How many rows it stands for."""
 
     def codes(self, scales: Sequence[str]) -> tuple[Ints, int]:
         """Each entry's number among the cells of the keys and these scales, and their count."""
@@ -71,6 +73,7 @@ class Cells:
             self.keys.take(sample),
             {scale: self.times[scale][sample] for scale in scales},
             {name: total.merged(cells, size) for name, total in self.totals.items()},
+            np.bincount(cells, self.rows, size).astype(np.int64),
         )
 
     def portable(self) -> "Cells":
@@ -79,7 +82,7 @@ class Cells:
             name: total._replace(picked=total.picked and _bare(total.picked))
             for name, total in self.totals.items()
         }
-        return Cells(_bare(self.keys), self.times, totals)
+        return Cells(_bare(self.keys), self.times, totals, self.rows)
 
     @staticmethod
     def join(pieces: Sequence["Cells"]) -> "Cells":
@@ -88,6 +91,7 @@ class Cells:
             Rows.join([piece.keys for piece in pieces]),
             {s: np.concatenate([piece.times[s] for piece in pieces]) for s in first.times},
             {name: Total.join([piece.totals[name] for piece in pieces]) for name in first.totals},
+            np.concatenate([piece.rows for piece in pieces]),
         )
 
 

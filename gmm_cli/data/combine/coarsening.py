@@ -50,6 +50,11 @@ class Coarsening:
         unit, length = _STEP_OF[self.base]
         return f"{self.size * length} {unit}s"
 
+    @property
+    def parts_are_times(self) -> bool:
+        """Whether each part is one time, as it is not in daily data."""
+        return len(np.unique(self.parts)) == len(self.parts)
+
     def names(self, periods: Ints) -> NDArray[Any]:
         """Of each period's start. Years and counters stay numbers."""
         if self.base in (None, "yearly"):

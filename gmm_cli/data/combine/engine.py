@@ -20,7 +20,7 @@ class CombinedEngine(Engine):
         if spec.keep:
             from gmm_cli.data.combine.keeping import Keep
 
-            self._keep = Keep(spec.keep, store.names, store.label, notes)
+            self._keep = Keep(spec, store.names, store.label, notes)
         if spec.aggregate:
             from gmm_cli.data.combine.aggregating import Aggregated
 
@@ -31,7 +31,7 @@ class CombinedEngine(Engine):
             from gmm_cli.data.combine import joined_file, joining
 
             file = joined_file.JoinedFile(entry, index, spec, open_joined, notes)
-            self._joins.append(joining.Join(file, self._names, self.label, spec.sample_time, notes))
+            self._joins.append(joining.Join(file, self._names, self.label, spec, notes))
             self._names += file.columns
 
     @property

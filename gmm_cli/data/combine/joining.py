@@ -15,26 +15,29 @@ from gmm_cli.data.combine.columns import table_of
 from gmm_cli.data.combine.joined_file import JoinedFile, Prepared
 from gmm_cli.data.combine.lookup import Lookup
 from gmm_cli.data.combine.matching import Side, match
-from gmm_cli.data.engine import level_name
+from gmm_cli.data.combine.order import raise_faults
+from gmm_cli.data.readers.columns import quote
 from gmm_cli.data.rows import Rows
 from gmm_cli.data.sample.evaluation import settled, wanted_by
 from gmm_cli.data.sample.frame import Frame
 from gmm_cli.data.sample.scope import Scope
+from gmm_cli.data.section import DataSpec
 from gmm_cli.data.table import Table
 from gmm_cli.expr.terms import Term
+from gmm_cli.expr.tree import level_name
 
 
 class Join:
-    """`names` are our columns so far, of the file called `label`; `time` is our time column."""
+    """`names` are our columns so far, of the file called `label`."""
 
     def __init__(
-        self, file: JoinedFile, names: Sequence[str], label: str, time: str | None, notes: Notes
+        self, file: JoinedFile, names: Sequence[str], label: str, main: DataSpec, notes: Notes
     ) -> None:
         self.file, self._label = file, label
         scope = Scope(names, label, notes)
         self._keys = {ours: scope.label(ours, (*file.key, "by")) for ours in file.keys}
-        scope.raise_faults()
-        self._time = time and time.casefold()
+        raise_faults(scope, main.derive, "data.join")
+        self._time = main.sample_time and main.sample_time.casefold()
         self.wanted = wanted_by(list(self._keys.values()), None, None)
         if self.wanted.lags or self.wanted.leads:
             cause = "A join comes before the rows are sorted, so its keys can hold no lag or lead."
@@ -69,6 +72,7 @@ class Join:
                 f"{unmatched:,} row(s) have no match in {self.file.label}, such as the one with "
                 f"{examples[0]}; its columns are missing there."
             )
+            self._warn_of_near_misses(lookup, notes)
         summary: JoinSummary = {
             "path": str(self.file.spec.path),
             "by": list(self._keys),
@@ -79,6 +83,15 @@ class Join:
             "unused": size - int(used.sum()),
         }
         return found.flat_map(lambda own: [beside(own[0], added.take(own[2]))]), summary
+
+    def _warn_of_near_misses(self, lookup: Lookup, notes: Notes) -> None:
+        for found in lookup.matches:
+            if words := found.near_miss():
+                notes.warn(
+                    "keys_nearly_match",
+                    f"The key {found.ours.name} is {quote(words[0])} in {self._label} and "
+                    f"{quote(words[1])} in {self.file.label}, which differ. Spell them alike.",
+                )
 
     def _lookup(self, keyed: Parts[tuple[Table, Rows]], theirs: Prepared, notes: Notes) -> Lookup:
         file, ours = self.file, keyed.flat_map(lambda pair: pair[1:])

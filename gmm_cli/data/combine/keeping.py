@@ -1,7 +1,6 @@
 """`keep`: the rows of a file that count, chosen before its keys are checked."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -11,23 +10,22 @@ from gmm_cli.core.errors import DataError, SpecError
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
 from gmm_cli.core.result import Loss
+from gmm_cli.data.combine.order import raise_faults
 from gmm_cli.data.engine import AnyTable
 from gmm_cli.data.sample.evaluation import settled, wanted_by
 from gmm_cli.data.sample.frame import Frame
 from gmm_cli.data.sample.scope import Scope
-from gmm_cli.expr.tree import names_in
+from gmm_cli.data.section import DataSpec
 
 _KEY = ("data", "keep")
 
 
 class Keep:
-    def __init__(self, condition: str, names: Sequence[str], label: str, notes: Notes) -> None:
+    def __init__(self, spec: DataSpec, names: Sequence[str], label: str, notes: Notes) -> None:
         scope = Scope(names, label, notes)
-        self._term, self._label = scope.term(condition, _KEY), label
-        if scope.faults and any(not scope.has(word) for word in _words(scope)):
-            order = "It sees the file's own columns; data.where sees derived and joined ones too."
-            scope.faults[-1] = replace(scope.faults[-1], fix=f"{scope.faults[-1].fix} {order}")
-        scope.raise_faults()
+        self._term, self._label = scope.term(str(spec.keep), _KEY), label
+        raise_faults(scope, spec.derive, "data.keep")
+        self._told = Notes()
         self.wanted = wanted_by([self._term], None, None)
         if self.wanted.lags or self.wanted.leads:
             raise SpecError(
@@ -43,14 +41,13 @@ class Keep:
         def passing(frame: Frame) -> list[tuple[AnyTable, Ints]]:
             return [(cast(AnyTable, frame.table), np.flatnonzero(frame.holds(condition)))]
 
-        return settled(frames, [self._term], None, notes).flat_map(passing)
+        frames = settled(frames, [self._term], None, self._told)
+        notes.extend(self._told)
+        return frames.flat_map(passing)
 
     def losses(self, n_read: int, n_kept: int) -> list[Loss]:
         if n_kept == 0:
             cause = f"data.keep holds for none of the {n_read:,} rows of {self._label}."
-            raise DataError(cause, "Loosen it, or check its quoted values.", _KEY)
+            fix = " ".join(warning["message"] for warning in self._told.warnings)
+            raise DataError(cause, fix or "Loosen it.", _KEY)
         return [{"reason": "keep", "rows": n_read - n_kept}] if n_kept < n_read else []
-
-
-def _words(scope: Scope) -> list[str]:
-    return names_in(*(written.parsed.node for written in scope.written))

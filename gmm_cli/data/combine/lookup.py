@@ -17,7 +17,7 @@ class Lookup:
     """Keys are combined one at a time and numbered anew, so that no code can overflow."""
 
     def __init__(self, matches: Sequence[Match], theirs: Table) -> None:
-        self._matches = matches
+        self.matches = matches
         self._seen: list[Ints] = []
         cells = matches[0].theirs.on_rows(theirs)
         for match in matches[1:]:
@@ -34,8 +34,8 @@ class Lookup:
 
     def rows(self, ours: Table) -> Ints:
         """For each of our rows, theirs or -1."""
-        cells = self._matches[0].ours.on_rows(ours)
-        for match, seen in zip(self._matches[1:], self._seen, strict=True):
+        cells = self.matches[0].ours.on_rows(ours)
+        for match, seen in zip(self.matches[1:], self._seen, strict=True):
             cells = _find(_pairs(cells, match.ours.on_rows(ours), match.size), seen)
         return self._rows[cells]
 

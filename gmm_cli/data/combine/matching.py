@@ -1,6 +1,7 @@
 """Which of our key's values is which of theirs, however each file spells them."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -76,6 +77,25 @@ class Match:
     theirs: Spelling
     size: int
 
+    def near_miss(self) -> tuple[str, str] | None:
+        """One of our words and one of theirs that differ only in case, accents or punctuation."""
+        ours, theirs = self.ours, self.theirs
+        if not ours.levels.dtype.kind == theirs.levels.dtype.kind == "U":
+            return None
+        is_matched, is_used = ours.codes >= 0, np.isin(theirs.codes, ours.codes)
+        if is_matched.all() and is_used.all():
+            return None
+        alike: dict[str, list[int]] = {}
+        for index, word in enumerate(theirs.levels.tolist()):
+            alike.setdefault(_folded(word), []).append(index)
+        for own, word in enumerate(ours.levels.tolist()):
+            for other in alike.get(_folded(word), ()):
+                if ours.codes[own] != theirs.codes[other] and not (
+                    is_matched[own] and is_used[other]
+                ):
+                    return word, str(theirs.levels[other])
+        return None
+
 
 def view(table: Table, name: str, as_text: bool) -> Categories:
     return table.text(name) if as_text else table.categories(name)
@@ -93,7 +113,10 @@ def match(ours: Side, theirs: Side, notes: Notes) -> Match:
     if Family.LABELLED in families and _go_by_labels(ours, theirs, families, levels):
         notes.remark(f"{ours.name} and {theirs.name} of {theirs.file} are matched by their labels.")
         return _as_spelled(ours, theirs)
-    if are_text[0] == are_text[1] or not all(map(len, levels)):
+    if all(are_text):
+        words = list(map(_composed, levels))
+        return _paired(sides, levels, levels if _merges(words) else words)
+    if not any(are_text) or not all(map(len, levels)):
         bits = min(kind.bits for kind in kinds)
         is_rounded = not any(are_text) and any(kind.rounding for kind in kinds)
         return _paired(
@@ -101,8 +124,25 @@ def match(ours: Side, theirs: Side, notes: Notes) -> Match:
         )
     digits = [_as_digits(own) for own in levels]
     # Where 007 and 7 are different things in one file, only the same spelling matches.
-    is_merged = any(len(np.unique(own)) < len(own) for own in digits)
-    return _as_spelled(ours, theirs) if is_merged else _paired(sides, levels, digits)
+    return _as_spelled(ours, theirs) if _merges(digits) else _paired(sides, levels, digits)
+
+
+def _merges(sides: Sequence[NDArray[np.str_]]) -> bool:
+    return any(len(np.unique(own)) < len(own) for own in sides)
+
+
+def _composed(levels: NDArray[np.str_]) -> NDArray[np.str_]:
+    """A Mac may write an accent apart from its letter, and a web page a space that never breaks."""
+    words = levels.tolist()
+    if "".join(words).isascii():
+        return levels
+    return np.array([" ".join(unicodedata.normalize("NFKC", word).split()) for word in words])
+
+
+def _folded(word: str) -> str:
+    """A sign beside a digit may carry meaning, as in 1.10 and -1."""
+    letters = unicodedata.normalize("NFKD", word).casefold()
+    return re.sub(r"[\u0300-\u036f]|(?<!\d)[\W_](?!\d)", "", letters) or word
 
 
 def _paired(
@@ -122,7 +162,8 @@ def _paired(
 
 def _as_spelled(*sides: Side) -> Match:
     levels = [side.levels(as_text=True) for side in sides]
-    return _paired(sides, levels, levels, as_text=True)
+    words = list(map(_composed, levels))
+    return _paired(sides, levels, levels if _merges(words) else words, as_text=True)
 
 
 def _as_digits(levels: NDArray[Any]) -> NDArray[np.str_]:

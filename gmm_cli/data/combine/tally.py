@@ -66,9 +66,8 @@ class Tally:
         # Rows of one time follow the file's order.
         stamps = times.get(INSTANT, 0) * self.n_read + origins_of(frame)[rows]
         totals = {name: self._total(frame, rows, stamps, name) for name in self.measures}
-        cells = Cells(table_of(frame, nodes, self.label).take(rows), times, totals).merged(
-            self.scales
-        )
+        keys = table_of(frame, nodes, self.label).take(rows)
+        cells = Cells(keys, times, totals, np.ones(len(rows), np.int64)).merged(self.scales)
         return cells.portable() if is_sent else cells, np.array(lost, np.int64)
 
     def merged(self, left: tuple[Cells, Ints], right: tuple[Cells, Ints]) -> tuple[Cells, Ints]:

@@ -87,9 +87,8 @@ def _median(
         least, most = np.full(_BINS, np.inf), np.full(_BINS, -np.inf)
         np.minimum.at(least, bins, x)
         np.maximum.at(most, bins, x)
-        return _Extent(
-            np.bincount(bins, None, _BINS) * 1.0, np.bincount(bins, w, _BINS), least, most
-        )
+        rows, weight = (np.bincount(bins, own, _BINS).astype(float) for own in (None, w))
+        return _Extent(rows, weight, least, most)
 
     if low == high:
         return float(low)

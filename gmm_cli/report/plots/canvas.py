@@ -54,6 +54,8 @@ class Chart(NamedTuple):
     draw: Callable[[Figure], None]
     height: float
     width: float = WIDTH
+    is_foregone: bool = False
+    """Its shape follows from the table, so the report leaves it out. It is drawn on request."""
 
 
 class NotebookFigure(Figure):

@@ -88,8 +88,8 @@ def _print_values(axes: Axes, values: NDArray[np.float64], look: Look) -> None:
 def moment_ratios(result: Result, look: Look) -> list[Chart]:
     moments = result["moments"].items()
     ratios = {name: m["statistic"] for name, m in moments if m["statistic"] is not None}
-    # With one moment to spare, all t-ratios have the same size. Targets have a plot of their own.
-    if result["n_moments"] <= result["n_parameters"] + 1 or not ratios or not has_rows(result):
+    spare = result["n_moments"] - result["n_parameters"]
+    if spare <= 0 or not ratios or not has_rows(result):  # targets have a plot of their own
         return []
     largest = set(sorted(ratios, key=lambda name: -abs(ratios[name]))[:_MOST_ROWS])
     names = [name for name in ratios if name in largest]
@@ -113,7 +113,8 @@ def moment_ratios(result: Result, look: Look) -> list[Chart]:
         "Each moment's mean over its standard error. Bars beyond the dashed lines show where the "
         "model fits worst; among many moments, a few pass them by chance."
     )
-    return [Chart("moments", title, caption, draw, 1.1 + 0.21 * len(names))]
+    # With one moment to spare, all t-ratios have the same size.
+    return [Chart("moments", title, caption, draw, 1.1 + 0.21 * len(names), is_foregone=spare == 1)]
 
 
 def pricing_errors(result: Result, look: Look) -> list[Chart]:
@@ -136,6 +137,11 @@ def pricing_errors(result: Result, look: Look) -> list[Chart]:
     def draw(figure: Figure) -> None:
         fit, errors = figure.subplots(2, height_ratios=[3, list_height])
         fit.plot(predicted, mean, "o", color=BLUE, markersize=5)
+        for name, point in zip(
+            assets if named else (), zip(predicted, mean, strict=True), strict=False
+        ):
+            text = short(look.label(name), 12)
+            fit.annotate(text, point, (4, 3), textcoords="offset points", fontsize=7, color=GREY)
         ends = [min(fit.get_xlim() + fit.get_ylim()), max(fit.get_xlim() + fit.get_ylim())]
         fit.plot(ends, ends, color=GREY, linewidth=0.8, zorder=1)
         fit.set(xlabel="Predicted return", ylabel="Mean return", xlim=ends, ylim=ends)

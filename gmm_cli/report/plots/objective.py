@@ -5,13 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from gmm_cli.core.result import Result
 from gmm_cli.report.look import Look
 from gmm_cli.report.plots.canvas import BLUE, ORANGE, Chart, floats, grid_of, grid_rows, short
 
 _MOST_PROFILES = 12
+_ROUNDING = 1e-8
+"""Third differences below this share of the objective's range are its rounding."""
 _RISES = (1, 2, 4, 6, 10, 20, 50, 100, 300, 1000, 10000)
+
+
+def _is_quadratic(values: NDArray[np.float64]) -> bool:
+    """As a linear model's objective is, which the standard errors describe in full."""
+    bends = (np.abs(np.diff(values, 3, axis)).max(initial=0) for axis in range(values.ndim))
+    return all(bend <= _ROUNDING * np.ptp(values) for bend in bends)
 
 
 def estimate_of(result: Result, parameter: str) -> float | None:
@@ -51,7 +60,9 @@ def profiles(result: Result, look: Look) -> list[Chart]:
         "The objective along each parameter, with the others minimised out; the dashed line is "
         "the estimate. A flat profile or a second dip is a sign of poor identification."
     )
-    return [Chart("profiles", title, caption, draw, 0.5 + 2.1 * grid_rows(len(curves)))]
+    height = 0.5 + 2.1 * grid_rows(len(curves))
+    is_plain = all(_is_quadratic(floats(curve["values"])) for curve in curves)
+    return [Chart("profiles", title, caption, draw, height, is_foregone=is_plain)]
 
 
 def contour(result: Result, look: Look) -> list[Chart]:
@@ -72,4 +83,5 @@ def contour(result: Result, look: Look) -> list[Chart]:
         "The cross is the estimate. A long, narrow valley means that the data identify one "
         "combination of the parameters much better than the other."
     )
-    return [Chart("contour", "Rise of n × objective above its lowest point", caption, draw, 4.2)]
+    title = "Rise of n × objective above its lowest point"
+    return [Chart("contour", title, caption, draw, 4.2, is_foregone=_is_quadratic(values))]

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from gmm_cli.report.plain import plain
 from gmm_cli.report.table import Cell, Indented, Table, panels, select, spans, text_of
@@ -12,8 +12,7 @@ _GAP = 2
 _NARROWEST_STUB = 14
 
 
-@dataclass(frozen=True)
-class _Terminal:
+class _Terminal(NamedTuple):
     width: int | None
     color: bool
 
