@@ -162,6 +162,12 @@ def test_labels_out_of_alphabetical_order_warn_beside_an_inequality(tmp_path):
     assert list(based["parameters"]) == ["const", "educ[1]", "educ[3]"] and not based["warnings"]
 
 
+def test_an_unknown_column_is_the_only_fault():
+    with pytest.raises(GmmError) as error:
+        evaluated('(region != "west") * group_mean(wage)', COLUMNS)
+    assert ["is not a column" in fault.cause for fault in error.value.faults] == [True, True]
+
+
 def test_a_fault_in_derive_is_placed_there():
     data = dataset(COLUMNS, derive={"late": "d > 1980-01-01"}, where="late")
     with pytest.raises(GmmError) as error:

@@ -194,7 +194,8 @@ class Scope:
                 "Simplify it, or compute part of it in the data file.",
                 term.key,
             )
-        if node.op != "name":
+        stands_in = self.faults and ONE in meanings.values()  # for a name that is already a fault
+        if node.op != "name" and not stands_in:
             check_text(node, term.key, may_be_text)
             _refuse_variables_in_data_functions(node, term.key)
         return replace(term, node=node)
