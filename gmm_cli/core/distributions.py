@@ -8,7 +8,10 @@ import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
+# A term below this share of a sum no longer changes it.
 _EPSILON = 1e-16
+# Each part of an integral is found to this, so that a p-value has nine decimals.
+_INTEGRAL = 1e-11
 
 
 def chi2_sf(x: float, df: float) -> float:
@@ -40,12 +43,12 @@ def chi2_sf(x: float, df: float) -> float:
 
 
 def weighted_chi2_sf(x: float, weights: Sequence[float]) -> float:
-    """P(Σ w_j χ²(1) > x) for positive weights, by Imhof's (1961) integral, to about 1e-9."""
+    """P(Σ w_j χ²(1) > x) for positive weights, by inverting its transform (Imhof 1961)."""
     from scipy.integrate import quad
 
     largest = max(weights)
     x, weights = x / largest, [weight / largest for weight in weights]
-    if x <= 1e-16:
+    if x <= _EPSILON:
         return 1.0
 
     def wave(shape: Callable[[float], float], speed: float) -> Callable[[float], float]:
@@ -59,9 +62,9 @@ def weighted_chi2_sf(x: float, weights: Sequence[float]) -> float:
     # After a few turns the integrand is a slow amplitude on a pure wave, which has its own rule.
     cut = 40 / x
     knots = [10.0**power for power in range(math.ceil(math.log10(cut)))]
-    near = quad(wave(math.sin, x / 2), 0, cut, points=knots or None, limit=500, epsabs=1e-11)[0]
+    near = quad(wave(math.sin, x / 2), 0, cut, points=knots or None, limit=500, epsabs=_INTEGRAL)[0]
     far = [
-        quad(wave(shape, 0), cut, math.inf, weight=kind, wvar=x / 2, epsabs=1e-11)[0]
+        quad(wave(shape, 0), cut, math.inf, weight=kind, wvar=x / 2, epsabs=_INTEGRAL)[0]
         for shape, kind in ((math.sin, "cos"), (math.cos, "sin"))
     ]
     return min(max(0.5 + (near + far[0] - far[1]) / math.pi, 0.0), 1.0)

@@ -11,11 +11,8 @@ from gmm_cli.core.workers import Workers
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.catalogue import TEST_TYPES, TestType
 from gmm_cli.inference.overidentification import overidentification
-from gmm_cli.inference.predictions.goodness import goodness_of_fit
-from gmm_cli.inference.predictions.means import coefficients_of, has_fitted_values
 from gmm_cli.inference.requests import NamedTest, Requests
 from gmm_cli.inference.wald import model_test
-from gmm_cli.inference.weak.strength import identification_strength
 from gmm_cli.models.model import MomentModel
 from gmm_cli.models.predictor import Index
 
@@ -81,13 +78,29 @@ def _check_targets(kind: TestType, test: NamedTest[Any], targets: "Targets") -> 
         raise SpecError(cause, "Use the type wald, distance or anderson_rubin.", test.key)
 
 
+def _strength(fit: Fit, level: float, notes: Notes) -> Findings:
+    model = fit.model
+    if model.iv is not None and model.iv.endogenous:
+        from gmm_cli.inference.weak.strength import single_equation_strength
+
+        return single_equation_strength(fit, model.iv, level, notes)
+    if model.is_linear or model.has_loss or model.has_own_rank_test or model.targets is not None:
+        return Findings()
+    from gmm_cli.inference.weak.jacobian import jacobian_rank
+
+    return Findings(tests={"jacobian_rank": jacobian_rank(fit, notes)})
+
+
 def _of_predictor(requests: Requests, fit: Fit) -> Findings:
     findings, predictor = Findings(), requests.predictor
     if predictor is None:
         return findings
+    from gmm_cli.inference.predictions.goodness import goodness_of_fit
+    from gmm_cli.inference.predictions.means import coefficients_of
+
     if isinstance(predictor.mean, Index):
         findings.tests = model_test(fit)
-    if has_fitted_values(predictor):
+    if predictor.has_fitted_values:
         findings.fit = goodness_of_fit(predictor, fit, coefficients_of(requests, fit))
     return findings
 
@@ -99,7 +112,7 @@ def infer(
     findings = Findings(tests=overidentification(fit))
     findings.update(fit.estimate.findings)
     if diagnostics:
-        findings.update(identification_strength(fit, requests.level, notes))
+        findings.update(_strength(fit, requests.level, notes))
     taken = list(findings.tests)
     if diagnostics:
         # A spec's own test named `model` takes the place of the one that is added here.

@@ -1,8 +1,7 @@
 """The types of test that a spec can ask for, each declared once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.on_use import OnUse
@@ -16,8 +15,7 @@ from gmm_cli.inference.weak.section import WeakTest
 from gmm_cli.models.model import MomentModel
 
 
-@dataclass(frozen=True)
-class TestType:
+class TestType(NamedTuple):
     request: type[Section]
     title: str
     """Opens the test's label."""

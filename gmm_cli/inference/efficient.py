@@ -16,6 +16,8 @@ from gmm_cli.estimators.weights import Weight
 from gmm_cli.models.model import MomentModel
 
 FURTHER_STEP = "From the efficient step that would follow."
+CHI2_ROUNDING = 1e-6
+"""A difference of two minimised χ² statistics may fall this far below zero by rounding."""
 FAILURES = (GmmError, np.linalg.LinAlgError)
 
 

@@ -1,7 +1,6 @@
 """What a spec asks of a fit, with what the answers need to know besides the fit."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
 from gmm_cli.core.errors import Key
@@ -24,26 +23,24 @@ class Vocabulary(NamedTuple):
     derived: tuple[tuple[str, str], ...] = ()
 
 
-@dataclass(frozen=True)
-class Requests:
+class Requests(NamedTuple):
     level: float
-    vocabulary: Vocabulary = field(default_factory=Vocabulary)
-    tests: Mapping[str, Request] = field(default_factory=dict)
-    margins: Sequence[str] = ()
-    sensitivity: bool = False
-    bootstrap: BootstrapSpec | None = None
-    predictor: Predictor | None = None
-    sample: Sample | None = None
-    """The rows behind the model, if it has any."""
-    covariance: CovarianceSpec = field(default_factory=CovarianceSpec)
-    method: Method | None = None
+    vocabulary: Vocabulary
+    tests: Mapping[str, Request]
+    margins: Sequence[str]
+    sensitivity: bool
+    bootstrap: BootstrapSpec | None
+    covariance: CovarianceSpec
+    method: Method
     """Before any automatic choice is made."""
-    refit: Callable[[int, int], Fit] | None = None
+    predictor: Predictor | None
+    sample: Sample | None
+    """The rows behind the model, if it has any."""
+    refit: Callable[[int, int], Fit]
     """Fits the spec anew on the periods from the first to the last, as `Labels.time` has them."""
 
 
-@dataclass(frozen=True)
-class NamedTest(Generic[Options]):
+class NamedTest(NamedTuple, Generic[Options]):
     """One entry of `tests`."""
 
     name: str

@@ -14,10 +14,18 @@ from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.estimators.step import Step, solve
 from gmm_cli.estimators.weights import Weight
-from gmm_cli.inference.efficient import efficient_step, fixed_weight_minimum, guarded, step_note
+from gmm_cli.inference.efficient import (
+    CHI2_ROUNDING,
+    efficient_step,
+    fixed_weight_minimum,
+    guarded,
+    step_note,
+)
 
 # In units of the whole model's standard errors, anything smaller is rounding.
 _NEGLIGIBLE = 1e-7
+# A parameter is named if this share of its standard error lies in a direction that is lost.
+_INVOLVED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,7 @@ def _check_identified(fit: Fit, step: Step, trusted: Weight) -> None:
     _, shares, directions = np.linalg.svd(trusted.root @ step.jacobian @ spread)
     lost = spread @ directions[np.count_nonzero(shares > _NEGLIGIBLE) :].T
     if lost.size:
-        involved = np.linalg.norm(lost, axis=1) > 1e-4 * np.linalg.norm(spread, axis=1)
+        involved = np.linalg.norm(lost, axis=1) > _INVOLVED * np.linalg.norm(spread, axis=1)
         names = [name for name, hit in zip(fit.model.names, involved, strict=True) if hit]
         raise EstimationError(f"The other moments do not identify {listed(names, 6)}.")
 
@@ -84,14 +92,14 @@ def _trusted_step(fit: Fit, step: Step, trusted: Weight) -> Step:
 
 
 def c_test(fit: Fit, suspect: Sequence[int], label: str) -> TestResult:
-    """J less the J of the model without the named moments whose indices are `suspect`."""
+    """J less the J without the moments `suspect` (Eichenbaum, Hansen and Singleton 1988)."""
 
     def compute() -> TestResult:
         step = efficient_step(fit)
         split = _split(fit, step, suspect)
         fall = step.objective - _trusted_step(fit, step, split.trusted).objective
         statistic = fit.model.counts.units * fall
-        if statistic < -1e-6:
+        if statistic < -CHI2_ROUNDING:
             raise EstimationError("S is singular, and the difference of J statistics negative.")
         return chi2_test(label, max(statistic, 0.0), split.df, step_note(fit))
 
@@ -99,7 +107,7 @@ def c_test(fit: Fit, suspect: Sequence[int], label: str) -> TestResult:
 
 
 def newey_test(fit: Fit, suspect: Sequence[int], label: str) -> TestResult:
-    """Newey's (1985) quadratic in ḡ₁ − S₁₂S₂₂⁻¹ḡ₂, which needs no second estimate.
+    """The quadratic in ḡ₁ − S₁₂S₂₂⁻¹ḡ₂, which needs no second estimate (Newey 1985).
 
     After whitening, it is the part of ḡ that a shift of the suspect moments explains and a change
     of the parameters does not.
@@ -123,7 +131,8 @@ def hausman_test(
 ) -> TestResult:
     """d'(V₂ − V)⁻d, where d is how the `compared` estimates move without the suspect moments.
 
-    Both variances come from one S and one G, so their difference is positive semidefinite.
+    Both variances come from one S and one G, so their difference is positive semidefinite
+    (Hausman 1978).
     """
 
     def compute() -> TestResult:

@@ -59,3 +59,7 @@ class Predictor:
     absorbed: Absorbed | None = None
     has_likelihood: bool = False
     """The estimate maximises the link's likelihood: normal, Poisson or Bernoulli."""
+
+    @property
+    def has_fitted_values(self) -> bool:
+        return self.absorbed is None or self.outcomes is not None

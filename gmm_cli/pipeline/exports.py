@@ -1,7 +1,7 @@
 """The tables behind a result that users ask to have as files, a record each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,19 +9,12 @@ from gmm_cli.core.arrays import Array, Columns
 from gmm_cli.core.errors import SpecError, listed
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.estimators.records import SCHEMES
-from gmm_cli.inference.predictions.means import (
-    coefficients_of,
-    column,
-    fitted_values,
-    has_fitted_values,
-)
 from gmm_cli.models.model import MomentModel
 from gmm_cli.pipeline.prepare import Prepared
 from gmm_cli.pipeline.requests import requests_of
 
 
-@dataclass(frozen=True)
-class Export:
+class Export(NamedTuple):
     table: Callable[[Prepared, Fit], Columns]
     is_possible: Callable[[Prepared], bool] = lambda prepared: True
     needs: str = ""
@@ -52,6 +45,7 @@ def _probabilities(prepared: Prepared, fit: Fit) -> Columns:
 
 def _fitted(prepared: Prepared, fit: Fit) -> Columns:
     from gmm_cli.data.sample.listing import row_keys
+    from gmm_cli.inference.predictions.means import coefficients_of, column, fitted_values
 
     predictor = prepared.problem.predictor
     assert predictor is not None
@@ -96,7 +90,7 @@ EXPORTS = {
     ),
     "fitted": Export(
         _fitted,
-        lambda prepared: has_fitted_values(prepared.problem.predictor),
+        lambda prepared: bool((own := prepared.problem.predictor) and own.has_fitted_values),
         "a model that predicts the level of one dependent variable",
         is_by_row=True,
     ),

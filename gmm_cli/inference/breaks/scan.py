@@ -10,6 +10,7 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints, Mask
 from gmm_cli.core.errors import EstimationError
+from gmm_cli.covariance.bandwidth import BandwidthRule
 from gmm_cli.covariance.hac import Hac
 from gmm_cli.covariance.kernels import KERNELS
 from gmm_cli.data.sample.chunk import Chunk
@@ -38,7 +39,7 @@ def scanned(
     rows = Chunk.join(model.chunks.gather("A search for a break"))
     if rows.labels.weights is not None:
         return None
-    equation = _Equation.of(model, model.iv, method, rows)
+    equation = _Equation.of(model.iv, method, rows)
     # The statistic is the same for any basis of the tested parameters.
     tested = np.linalg.qr(equation.to_theta[[model.names.index(p) for p in parameters]].T)[0].T
     path = []
@@ -57,20 +58,21 @@ class _Equation:
     Arrays that differ by date have it as their first axis.
     """
 
-    model: MomentModel
     method: Method
     rows: Chunk
     y: Array
     x: Array
     z: Array
+    named_z: Array
     to_theta: Array
 
     @classmethod
-    def of(cls, model: MomentModel, iv: IvLayout, method: Method, rows: Chunk) -> "_Equation":
+    def of(cls, iv: IvLayout, method: Method, rows: Chunk) -> "_Equation":
         data = rows.data
         x, factor = np.linalg.qr(data[[*iv.exogenous.values(), *iv.endogenous.values()]].T)
-        z = np.linalg.qr(data[[*iv.exogenous.values(), *iv.excluded.values()]].T)[0]
-        return cls(model, method, rows, data[iv.dependent], x, z, np.linalg.inv(factor))
+        z = data[[*iv.exogenous.values(), *iv.excluded.values()]].T
+        to_theta = np.linalg.inv(factor)
+        return cls(method, rows, data[iv.dependent], x, np.linalg.qr(z)[0], z, to_theta)
 
     def fit(self, sides: Mask) -> tuple[Array, Array]:
         """The coefficients, as columns, and their covariance on each side."""
@@ -86,23 +88,37 @@ class _Equation:
             return influence, slopes, used * (self.y - slopes[..., 0] @ self.x.T)
 
         influence, slopes, residuals = step(zz)
-        bandwidths, counts = self._bandwidths(sides, slopes), used.sum(axis=1)[:, None, None]
+        bandwidths, counts = self._bandwidths(sides, residuals), used.sum(axis=1)[:, None, None]
         if self.method.weighting.kind.is_efficient and zx.shape[1] > zx.shape[2]:
             influence, slopes, residuals = step(self._spread(residuals, zz / counts, bandwidths))
         spread = self._spread(residuals, zz / counts, bandwidths)
         factor = counts / (counts - zx.shape[2]) if self.method.small_sample else 1.0
         return slopes, factor * influence @ spread @ influence.swapaxes(1, 2)
 
-    def _bandwidths(self, sides: Mask, slopes: Array) -> Array | None:
-        covariance = self.method.covariance
+    def _bandwidths(self, sides: Mask, residuals: Array) -> Array | None:
+        """An automatic one is each side's own, from its AR(1) sums as `BandwidthRule` has them."""
+        covariance, labels = self.method.covariance, self.rows.labels
         if not isinstance(covariance, Hac):
             return None
-        if covariance.chosen_bandwidth is not None:
-            return np.full(len(sides), covariance.chosen_bandwidth)
-        models = (self.model.on([self.rows.take(np.flatnonzero(side))]) for side in sides)
-        thetas = slopes[..., 0] @ self.to_theta.T
-        tuned = map(covariance.tuned, models, thetas)
-        return np.array([each.chosen_bandwidth for each in tuned])
+        if covariance.rule is None or covariance.bandwidth is not None:
+            return np.full(len(sides), covariance.bandwidth)
+        rule = BandwidthRule(covariance.rule, KERNELS[covariance.kernel], len(self.y), False)
+        if rule.reach > 1:
+            raise EstimationError("The rule looks beyond one lag.")
+        earlier = earlier_rows(labels.time, labels.entity, 1)
+        paired = sides & sides[:, earlier] & (earlier >= 0)
+        every, now = (residuals, self.named_z), (residuals * paired, self.named_z)
+        before = residuals[:, earlier] * paired, self.named_z[earlier]
+
+        def moments(used: Mask, left: tuple[Array, Array], right: tuple[Array, Array]) -> Array:
+            (u, y), (v, z) = left, right
+            counts = np.outer(used.sum(axis=1), np.ones(z.shape[1]))
+            return np.stack([counts, u @ y, v @ z, (u * v) @ (y * z)], axis=1)
+
+        pairs = ((now, now), (before, before), (now, before))
+        sums = [moments(sides, every, every), *(moments(paired, *pair) for pair in pairs)]
+        floor = np.zeros(self.z.shape[1])
+        return np.array([rule.bandwidth(own, floor) for own in np.stack(sums, axis=1)])
 
     def _spread(self, residuals: Array, gram: Array, bandwidths: Array | None) -> Array:
         """n times S."""

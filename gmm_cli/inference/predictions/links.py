@@ -1,6 +1,6 @@
 """The links between an index η and a mean μ, as expressions, so that their slopes are exact."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.expr.program import Program
@@ -10,8 +10,7 @@ from gmm_cli.models.predictor import LinkName
 _Y, _INDEX = name("y"), name("index")
 
 
-@dataclass(frozen=True)
-class Link:
+class Link(NamedTuple):
     mean: Node
     log_density: Node | None = None
     """Of y. None for the normal's, whose variance is estimated with it."""

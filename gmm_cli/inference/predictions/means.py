@@ -55,10 +55,6 @@ def index_on(selection: ScreenedRows, mean: Index | Formula, values: Coefficient
     return total + column(selection, mean.offset) if mean.offset else total
 
 
-def has_fitted_values(predictor: Predictor | None) -> bool:
-    return predictor is not None and (predictor.absorbed is None or predictor.outcomes is not None)
-
-
 def on_sample(predictor: Predictor, fit: Fit, values: Callable[[Contributions], Array]) -> Array:
     """Numbers for the model's units, in their last axis, in the order of the sample's rows."""
     from gmm_cli.data.sample.listing import row_labels

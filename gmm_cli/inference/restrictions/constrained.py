@@ -22,6 +22,12 @@ from gmm_cli.models.model import MomentModel
 _MOST_CHARTS = 3
 # A search has arrived when n times the objective can fall by no more than this share.
 _ARRIVED = 1e-8
+# A parameter with a bound, or in a curve, is solved for only if the others' slopes are this small.
+_BOUNDED_MERIT, _CURVED_MERIT = 1e-3, 1e-4
+# A solution so few standard errors beyond a bound is on it.
+_ON_BOUND = 1e-9
+# Columns of the weighted Jacobian are dependent when only this share, their rounding, is their own.
+_UNIDENTIFIED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -50,8 +56,8 @@ class _Search:
     def solved_for(self, theta: Array) -> Mask:
         """Pivots of R. The safest is a parameter without bounds that enters linearly."""
         lower, upper = self.model.bounds
-        merit = np.where(np.isfinite(lower) | np.isfinite(upper), 1e-3, 1.0)
-        merit[self.restrictions.curved_in()] *= 1e-4
+        merit = np.where(np.isfinite(lower) | np.isfinite(upper), _BOUNDED_MERIT, 1.0)
+        merit[self.restrictions.curved_in()] *= _CURVED_MERIT
         slopes = np.nan_to_num(self.restrictions.at(theta)[1]) * self.errors
         slopes *= merit / nonzero(np.linalg.norm(slopes, axis=1))[:, None]
         chosen = np.zeros(len(theta), bool)
@@ -68,7 +74,7 @@ class _Search:
         if point is None:
             return None
         inside = np.clip(point, *self.model.bounds)
-        if np.any(np.abs(inside - point) > 1e-9 * self.errors):
+        if np.any(np.abs(inside - point) > _ON_BOUND * self.errors):
             return None
         slopes, tangent = self.restrictions.at(inside)[1], np.eye(len(theta))[:, ~solved]
         try:
@@ -131,7 +137,7 @@ def constrained_minimum(
             "No minimum was found that satisfies the restrictions and the parameters' bounds."
         )
     best = min(found, key=lambda step: step.objective)
-    if entangled_columns(best.weight.root @ best.jacobian, 1e-12):
+    if entangled_columns(best.weight.root @ best.jacobian, _UNIDENTIFIED):
         raise EstimationError(
             "Under the restrictions a parameter is not identified, so the statistic is not χ²."
         )

@@ -12,6 +12,13 @@ from gmm_cli.inference.restrictions.functions import Functions
 
 _MOST_STEPS = 100
 _HALVINGS = 0.5 ** np.arange(30)
+# A slope that is below this share of its neighbours, or as near to their span, is rounding.
+_DEPENDENT = 1e-8
+# How far an implied restriction may miss, as a share of its terms. One that is curved is judged
+# at a point that a search has found, and so less exactly.
+_LINEAR_SLACK, _CURVED_SLACK = 1e-9, 1e-7
+# A restriction holds within this many standard errors, plus this share of its own terms.
+_SATISFIED, _ROUNDING = 1e-11, 1e-13
 
 
 @dataclass
@@ -28,10 +35,10 @@ class Sorting:
         """File a restriction whose row of `slopes` is a combination of the kept ones."""
         lengths = nonzero(np.linalg.norm(slopes[self.kept], axis=1))
         shares = np.linalg.lstsq(slopes[self.kept].T / lengths, slopes[index])[0]
-        used = np.abs(shares) > 1e-8 * np.linalg.norm(slopes[index])
+        used = np.abs(shares) > _DEPENDENT * np.linalg.norm(slopes[index])
         others = listed([f"'{restrictions.labels[j]}'" for j in np.array(self.kept)[used]], 4)
         parts = shares / lengths * values[self.kept]
-        slack += 1e-9 * np.abs(parts).sum()
+        slack += _LINEAR_SLACK * np.abs(parts).sum()
         label = f"'{restrictions.labels[index]}'"
         if abs(values[index] - parts.sum()) <= slack:
             self.redundant.append(
@@ -79,9 +86,9 @@ def sort_all(restrictions: Functions, theta: Array, errors: Array) -> Sorting:
                 label = restrictions.labels[index]
                 raise EstimationError(f"'{label}' is undefined where the other restrictions hold.")
             size = float(np.linalg.norm(restrictions.at(theta)[1][index] * errors))
-            is_flat = np.linalg.norm(rows[-1]) < 1e-8 * size
-            if is_flat or len(independent_columns(rows.T, 1e-8)) < len(rows):
-                sorting.set_aside(restrictions, index, values, slopes, 1e-7 * size)
+            is_flat = np.linalg.norm(rows[-1]) < _DEPENDENT * size
+            if is_flat or len(independent_columns(rows.T, _DEPENDENT)) < len(rows):
+                sorting.set_aside(restrictions, index, values, slopes, _CURVED_SLACK * size)
                 continue
         sorting.kept.append(index)
     return sorting
@@ -95,9 +102,9 @@ def nearest(restrictions: Functions, theta: Array, directions: Array) -> Array |
             return None
         lengths = nonzero(np.linalg.norm(slopes @ directions, axis=1))
         gaps = values / lengths
-        rounding = 1e-13 * (np.abs(slopes) @ np.abs(theta)) / lengths
+        rounding = _ROUNDING * (np.abs(slopes) @ np.abs(theta)) / lengths
         step = directions @ np.linalg.lstsq(slopes @ directions / lengths[:, None], -gaps)[0]
-        if np.all(np.abs(gaps) <= 1e-11 + rounding):
+        if np.all(np.abs(gaps) <= _SATISFIED + rounding):
             return theta + step
         for share in _HALVINGS:
             values, slopes = restrictions.at(theta + share * step)

@@ -13,7 +13,7 @@ from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.estimators.step import Step, step_at
 from gmm_cli.estimators.variance import sandwich
-from gmm_cli.inference.efficient import fixed_weight_minimum, guarded, step_note
+from gmm_cli.inference.efficient import CHI2_ROUNDING, fixed_weight_minimum, guarded, step_note
 from gmm_cli.inference.requests import NamedTest
 from gmm_cli.inference.restrictions.constrained import constrained_minimum
 from gmm_cli.inference.restrictions.functions import Functions
@@ -22,9 +22,6 @@ from gmm_cli.inference.restrictions.reading import restriction_functions
 from gmm_cli.inference.section import RestrictionTest
 from gmm_cli.inference.wald import check_testable, quadratic, with_f
 from gmm_cli.models.model import MomentModel
-
-# n times the objective is on the χ² scale, where a fall this small is the search's rounding.
-_ROUNDING = 1e-6
 
 Asked = NamedTest[RestrictionTest]
 
@@ -138,7 +135,7 @@ def _restricted(restrictions: Functions, fit: Fit) -> tuple[Step, float]:
     model, free = fit.model, fixed_weight_minimum(fit)
     held = constrained_minimum(model, free, restrictions, fit.method.optimizer.max_iterations)
     rise = model.counts.units * (held.objective - free.objective)
-    if rise < -_ROUNDING:
+    if rise < -CHI2_ROUNDING:
         raise EstimationError(
             "The restricted fit is better than the estimate, which is only a local minimum."
         )

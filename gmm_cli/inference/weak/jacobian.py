@@ -6,7 +6,7 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import EstimationError, listed
-from gmm_cli.core.findings import RULE_OF_THUMB, chi2_test
+from gmm_cli.core.findings import RULE_OF_THUMB, WEAK_CONSEQUENCE, chi2_test
 from gmm_cli.core.linalg import inverse_root, nonzero
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import TestResult
@@ -15,13 +15,11 @@ from gmm_cli.inference.efficient import guarded
 from gmm_cli.inference.weak.small_models import expanded
 from gmm_cli.models.contributions import Contributions
 
-CONSEQUENCE = (
-    "Estimates can then be biased and intervals too short. A test of type anderson_rubin or clr "
-    "gives a confidence set that stays valid."
-)
 _LABEL = "Jacobian rank"
 # A variance below this share of the mean square is rounding, or the error of a difference.
 _NO_VARIANCE = 1e-10
+# A parameter is named if its part in the weakest direction is this share of the largest.
+_NAMED = 0.2
 
 
 def jacobian_rank(fit: Fit, notes: Notes) -> TestResult:
@@ -35,13 +33,15 @@ def jacobian_rank(fit: Fit, notes: Notes) -> TestResult:
 def _rank_test(fit: Fit, notes: Notes) -> TestResult:
     statistic, df, shares = _statistic(fit)
     if statistic < RULE_OF_THUMB * df:
-        names = [name for name, share in zip(fit.model.names, shares, strict=True) if share > 0.2]
+        names = [
+            name for name, share in zip(fit.model.names, shares, strict=True) if share > _NAMED
+        ]
         subject = names[0] if len(names) == 1 else f"a combination of {listed(names)}"
         notes.warn(
             "weak_identification",
             f"Identification may be weak: the moments' response to {subject} is hard to tell from "
             f"noise (the Jacobian rank statistic is {statistic / df:.3g} per degree of freedom, "
-            f"below {RULE_OF_THUMB}). {CONSEQUENCE}",
+            f"below {RULE_OF_THUMB}). {WEAK_CONSEQUENCE}",
         )
     return chi2_test(_LABEL, statistic, df)
 

@@ -23,6 +23,8 @@ from gmm_cli.models.model import IvLayout, MomentModel
 
 # Up to this many series, one covariance of them all is cheaper than a pass for each value.
 _JOINT_SERIES = 1500
+# Rounding splits a double root into a complex pair by about the root of the machine precision.
+_REAL = 1e-7
 
 
 class Local(NamedTuple):
@@ -99,7 +101,7 @@ class Pencil:
         later = np.hstack([scale**2 * terms[1, :, 1], scale * (terms[0, :, 1] + terms[1, :, 0])])
         lower = -np.linalg.solve(terms[0, :, 0], later)
         inverses = np.linalg.eigvals(np.vstack([np.eye(count, 2 * count, count), lower]))
-        real = inverses[(np.abs(inverses.imag) <= 1e-7 * np.abs(inverses)) & (inverses != 0)].real
+        real = inverses[(np.abs(inverses.imag) <= _REAL * np.abs(inverses)) & (inverses != 0)].real
         return np.sort(self._origin[0] + scale / real)
 
 

@@ -31,6 +31,8 @@ _CURVE_POINTS, _REGION_POINTS = 61, 35
 _VALUES_PER_SET = 160
 # So many standard errors from the estimate are off any plot of a set.
 _FAR = 30
+# The share of its width that a plot leaves beside the set.
+_MARGIN = 0.15
 
 
 def read_null(named: NamedTest[WeakTest], model: MomentModel) -> dict[str, float]:
@@ -237,7 +239,7 @@ class _Family:
         centre, error = parameter.start, self._error(name)
         shown = [end for end in found.ends if abs(end - centre) < _FAR * error]
         low, high = min([centre - 3 * error, *shown]), max([centre + 3 * error, *shown])
-        room = 0.15 * (high - low)
+        room = _MARGIN * (high - low)
         return np.linspace(
             max(low - room, parameter.lower), min(high + room, parameter.upper), points
         )

@@ -33,7 +33,7 @@ def stage_details(fit: Fit, level: float) -> Findings:
         return Findings()
     try:
         stages = regressions(fit.model, layout, fit.method.covariance.unstructured)
-        return Findings(tests=_tests(stages), details=_tables(stages, layout, level))
+        return Findings(tests=_tests(stages, layout), details=_tables(stages, layout, level))
     except FAILURES:  # the rank tests give the reason
         return Findings()
 
@@ -42,24 +42,29 @@ def _t_df(stages: FirstStages) -> int:
     return stages.covariance.small_sample(stages.form.model, stages.form.n_instruments)[1]
 
 
-def _tests(stages: FirstStages) -> dict[str, TestResult]:
+def _tests(stages: FirstStages, layout: IvLayout) -> dict[str, TestResult]:
     """With π the excluded instruments' coefficients in the reduced form, nπ'S⁻¹π tests that the
     endogenous regressors have no effect: with S from its errors (Anderson and Rubin 1949), or
     under the null (Stock and Wright 2000). The rk Wald χ² is that of Kleibergen and Paap (2006).
     """
     outcome, q = stages.dependent, stages.q
 
-    def of_reduced_form(label: str, s: Array) -> TestResult:
-        if stages.form.model.counts.blocks <= q or outcome.is_perfect(np.ones(1)):
+    def of_reduced_form(label: str, slopes: Array, s: Array) -> TestResult:
+        if stages.form.model.counts.blocks <= len(s) or outcome.is_perfect(np.ones(1)):
             raise EstimationError("The reduced form's covariance is singular.")
-        return chi2_test(label, stages.n * quadratic(outcome.slopes[:, 0], s), q)
+        return chi2_test(label, stages.n * quadratic(slopes, s), q)
 
     def wald(label: str) -> TestResult:
-        test = of_reduced_form(label, stages.dependent_s)
+        test = of_reduced_form(label, outcome.slopes[:, 0], stages.dependent_s)
         return with_f(test, FForm((test["statistic"] or 0) * stages.correction / q, _t_df(stages)))
 
     def score(label: str) -> TestResult:
-        return of_reduced_form(label, outcome.s_of(outcome.outcome_map, stages.covariance))
+        # As in ivreg2, the controls' moments stay in S, although they are zero.
+        every = [*layout.exogenous.values(), *layout.excluded.values()]
+        whole = reduced_form(outcome.model, [], every, [layout.dependent])
+        gaps = whole.slopes[:, 0] * (np.arange(len(every)) >= len(layout.exogenous))
+        s = whole.s_of(whole.error_map + gaps @ whole.instrument_map, stages.covariance)
+        return of_reduced_form(label, gaps, s)
 
     def rank(label: str) -> TestResult:
         if stages.form.is_perfect(mix := stages.weakest):

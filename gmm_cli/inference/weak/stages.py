@@ -1,7 +1,7 @@
 """The coefficients of regressions on the instruments: first stages and the reduced form."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,7 @@ from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.inference.weak.reduced_form import ReducedForm
 
 
-@dataclass(frozen=True)
-class Convention:
+class Convention(NamedTuple):
     """How a table of coefficients states its errors and intervals."""
 
     level: float = 0.95

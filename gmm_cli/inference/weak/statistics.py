@@ -1,4 +1,4 @@
-"""Stock and Wright's (2000) S, and Kleibergen's (2005) K and conditional likelihood ratio."""
+"""The Anderson-Rubin, K and conditional likelihood ratio statistics at any value of the null."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,6 +14,11 @@ from gmm_cli.core.linalg import inverse_root, nonzero
 from gmm_cli.core.progress import Progress
 from gmm_cli.estimators.search.newton import Point
 from gmm_cli.inference.weak.null_moments import Local, NullMoments
+
+# With noise below this share of its signal, D is known exactly and the CLR is K.
+_NO_NOISE = 1e-12
+# D's covariance is a difference of two, and so has only about half its digits.
+_SINGULAR_NOISE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -129,11 +134,11 @@ def _rank(d: Array, spread: Array, root: Array) -> float:
         return 0.0
     noise = np.einsum("aibj,ij->ab", spread, root.T @ root) / len(root)
     shares, axes = np.linalg.eigh(signal @ noise @ signal.T)
-    if shares[-1] < 1e-12:
+    if shares[-1] < _NO_NOISE:
         return math.inf
     weakest = axes[:, -1] @ signal
     whitener = inverse_root(
-        root @ np.einsum("a,aibj,b->ij", weakest, spread, weakest) @ root.T, 1e-8
+        root @ np.einsum("a,aibj,b->ij", weakest, spread, weakest) @ root.T, _SINGULAR_NOISE
     )
     return float(1 / shares[-1] if whitener is None else np.sum((whitener @ (weakest @ d)) ** 2))
 
@@ -141,7 +146,8 @@ def _rank(d: Array, spread: Array, root: Array) -> float:
 def conditional_p_value(statistic: float, rank: float, df: int, spare: int) -> float:
     """P(K + wJ > statistic) for independent χ²(df) and χ²(spare), w = statistic/(statistic + rank).
 
-    K + J is χ², and independent of the angle whose squared sine is K/(K + J).
+    K + J is χ², and independent of the angle whose squared sine is K/(K + J)
+    (Kleibergen 2007).
     """
     from scipy.special import chdtrc
 

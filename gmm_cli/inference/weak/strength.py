@@ -1,4 +1,4 @@
-"""How strongly a fit is identified: reported without being asked for."""
+"""How strongly the instruments identify a linear equation: reported without being asked for."""
 
 from collections.abc import Mapping
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from gmm_cli.core.distributions import two_sided_p
 from gmm_cli.core.errors import EstimationError, listed
-from gmm_cli.core.findings import RULE_OF_THUMB, Findings
+from gmm_cli.core.findings import RULE_OF_THUMB, WEAK_CONSEQUENCE, Findings
 from gmm_cli.core.linalg import DEPENDENT, joined_triangle
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import Detail, TestResult
@@ -14,7 +14,6 @@ from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.efficient import FAILURES, cause_of
 from gmm_cli.inference.weak.first_stage import FirstStages
-from gmm_cli.inference.weak.jacobian import CONSEQUENCE, jacobian_rank
 from gmm_cli.inference.weak.rank_tests import all_unavailable, rank_tests
 from gmm_cli.inference.weak.reduced_form import reduced_form, residual_df
 from gmm_cli.inference.weak.stages import Convention, coefficient_rows, coefficients
@@ -25,23 +24,14 @@ _FEW_COEFFICIENTS = 12
 _PLAIN = Convention()
 
 
-def identification_strength(fit: Fit, level: float, notes: Notes) -> Findings:
-    model, method = fit.model, fit.method
-    if model.iv is not None:
-        convention = Convention(level, method.small_sample)
-        findings = linear_strength(model, model.iv, method.covariance, notes, "", convention)
-        _add_critical_values(findings, model.iv, method.weighting.scheme)
-        return findings
-    if model.is_linear or model.has_loss or model.targets is not None:
-        return Findings()
-    return Findings(tests={"jacobian_rank": jacobian_rank(fit, notes)})
-
-
-def _add_critical_values(findings: Findings, layout: IvLayout, scheme: str) -> None:
-    test = findings.tests.get("cragg_donald")
-    values = critical_values(scheme, len(layout.endogenous), len(layout.excluded)) if test else {}
-    if test and values:
-        test["critical_values"] = values
+def single_equation_strength(fit: Fit, layout: IvLayout, level: float, notes: Notes) -> Findings:
+    method = fit.method
+    convention = Convention(level, method.small_sample)
+    findings = linear_strength(fit.model, layout, method.covariance, notes, "", convention)
+    counts = len(layout.endogenous), len(layout.excluded)
+    if values := critical_values(method.weighting.scheme, *counts):
+        findings.tests["cragg_donald"]["critical_values"] = values
+    return findings
 
 
 def linear_strength(
@@ -136,9 +126,9 @@ def _weakness(findings: Findings, where: str) -> str:
     if len(findings.first_stage) > 1 and not any(f is not None and f < RULE_OF_THUMB for f in each):
         return (
             f"The instruments are jointly weak{where}: they predict each of {names} well, but "
-            f"hardly tell them apart ({shortfall}). {CONSEQUENCE}"
+            f"hardly tell them apart ({shortfall}). {WEAK_CONSEQUENCE}"
         )
-    return f"The instruments for {names}{where} may be weak: {shortfall}. {CONSEQUENCE}"
+    return f"The instruments for {names}{where} may be weak: {shortfall}. {WEAK_CONSEQUENCE}"
 
 
 def _shortfall(tests: Mapping[str, TestResult]) -> str:

@@ -7,6 +7,11 @@ import numpy as np
 
 from gmm_cli.core.distributions import chi2_sf
 
+# A continued fraction has converged when a further term changes it by a few roundings.
+_ROUNDING = 1e-15
+# After a Newton step of this share, the error left is about its square.
+_LAST_STEP = 1e-7
+
 
 def f_sf(x: float, df: float, residual_df: float) -> float:
     """P(F(df, residual_df) > x)."""
@@ -32,7 +37,7 @@ def _beta_fraction(a: float, b: float, x: float) -> float:
         d = 1 / (1 + term * d)
         c = 1 + term / c
         fraction *= c * d
-        if i % 2 and abs(c * d - 1) < 1e-15:
+        if i % 2 and abs(c * d - 1) < _ROUNDING:
             break
     return fraction / a
 
@@ -57,6 +62,6 @@ def noncentral_chi2_quantile(level: float, df: float, noncentrality: float) -> f
         tail = chi2_sf(x, 2 * float(shapes[0])) + float(later @ gains)
         step = (tail - 1 + level) * x / float(weights @ (gains * shapes))
         x += step
-        if abs(step) < 1e-7 * x:
+        if abs(step) < _LAST_STEP * x:
             break
     return x
