@@ -7,9 +7,9 @@ models:
     model: {regressors: [exper, age, kidslt6, educ]}
   hours_by_age:                   # an effect for each year of age
     model: {regressors: [exper, kidslt6, educ], absorb: [age]}
-  hours_instrumented:             # schooling, by that of the parents
+  hours_instrumented:             # schooling, by that of her parents and husband
     model:
       exogenous: [exper, age, kidslt6]
       endogenous: [educ]
-      instruments: [motheduc, fatheduc]
-      errors: multiplicative      # y / mean - 1; the default is y - mean
+      instruments: [motheduc, fatheduc, huseduc]
+      errors: additive            # y - mean; multiplicative is y / mean - 1
