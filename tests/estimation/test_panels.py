@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from numpy.linalg import inv, pinv
 from pytest import approx
 
+from gmm_cli.core.errors import SpecError
+from gmm_cli.covariance.types import COVARIANCES
 from gmm_cli.pipeline.estimate import estimate
 from gmm_cli.spec.root import Spec
 from tests.panel_data import panel_spec, simulate_panel
@@ -182,3 +184,122 @@ def test_residuals_are_exported_with_their_keys():
     )
     u = columns["y"][1:4] - rho * columns["y"][:3] - slope * columns["x"][1:4] - constant
     assert (found["0", "1", "level"], found["0", "3", "difference"]) == approx((u[0], u[2] - u[1]))
+
+
+def with_where(where, applies="equations", **keys):
+    return panel_spec("one_step", data={"where": where}, where_applies=applies, **keys)
+
+
+@pytest.mark.parametrize("levels", [False, True])
+def test_where_on_equations_is_tested_at_their_date(levels):
+    columns, own_rows = simulate_panel(11, keep=0.9), []
+    for entity in np.unique(columns["id"]):
+        own = columns["id"] == entity
+        y, x = (dict(zip(columns["t"][own], columns[name][own], strict=True)) for name in "yx")
+        if found := entity_matrices(y, x, False, levels):
+            periods = np.array([t for t in sorted(y) if t - 1 in y])
+            kept = [x[periods[row.argmax()]] > -0.5 for row in found[0]]
+            own_rows.append([np.array(part)[kept] for part in found])
+    keys = list({key: 0 for *_, z in own_rows for row in z for key in row})
+    zs = [
+        np.array([[r.get(k, 0) for k in keys] for r in z]).reshape(-1, len(keys))
+        for *_, z in own_rows
+    ]
+    zx, zy = (sum(z.T @ parts[j] for z, parts in zip(zs, own_rows, strict=True)) for j in (1, 2))
+    weight = pinv(sum(z.T @ a @ a.T @ z for z, (a, *_) in zip(zs, own_rows, strict=True)))
+    expected = inv(zx.T @ weight @ zx) @ zx.T @ weight @ zy
+    assert estimates(run(with_where("x > -0.5", levels=levels), columns)) == approx(expected)
+
+
+@pytest.mark.parametrize("transform", ["difference", "orthogonal"])
+def test_where_warns_only_if_its_readings_differ(transform):
+    columns = simulate_panel(12)
+    for where, differs in (("t >= 3", True), ("id < 70", False)):
+        unsaid, rows, equations = (
+            run(with_where(where, applies, transform=transform), columns)
+            for applies in (None, "rows", "equations")
+        )
+        assert warning_codes(unsaid) == ["where_cuts_equations"] * differs
+        assert unsaid["parameters"] == rows["parameters"] and not warning_codes(rows)
+        assert (equations["sample"]["n_obs"] > rows["sample"]["n_obs"]) == differs
+        lost = sum(loss["rows"] for loss in equations["sample"]["lost"])
+        assert lost + equations["sample"]["n_obs"] == 600
+
+
+def with_history(seed):
+    columns = simulate_panel(seed)
+    y = columns["y"].reshape(100, 6)
+    past = np.column_stack([np.full(100, np.nan), y[:, :-1]]).ravel()
+    return {**columns, "past": past.round(4), "growth": 100 * (columns["y"] - past)}
+
+
+@pytest.mark.parametrize(
+    ("keys", "code"),
+    [
+        ({"regressors": ["past", "x"]}, "endogenous_as_exogenous"),
+        ({"dependent": "growth"}, "endogenous_as_exogenous"),
+        ({"dependent": "growth", "regressors": ["past", "x"]}, "endogenous_as_exogenous"),
+        ({"dependent": "diff(y)"}, "endogenous_as_exogenous"),
+        ({"dependent": "2 * y", "regressors": ["2 * lag(y)"]}, "endogenous_as_exogenous"),
+        ({"endogenous": ["x"], "instruments": ["lag(x)"]}, "endogenous_as_exogenous"),
+        ({"instruments": ["lag(y)", "x"]}, "invalid_instrument"),
+        (
+            {"dependent": "diff(y)", "gmm_instruments": {"variable": "y", "lags": "1.."}},
+            "invalid_instrument",
+        ),
+        ({"dependent": "diff(y)", "gmm_instruments": ["y"]}, None),
+        ({"regressors": ["past", "x"], "predetermined": ["past"], "gmm_instruments": []}, None),
+        (
+            {
+                "levels": True,
+                "instruments": ["x", {"variable": "lag(diff(y))", "equations": "levels"}],
+                "gmm_instruments": {"variable": "y", "equations": "transformed"},
+            },
+            None,
+        ),
+    ],
+)
+def test_the_outcomes_lag_is_never_silently_its_own_instrument(keys, code):
+    assert warning_codes(run(panel_spec(**keys), with_history(13))) == [code] * bool(code)
+
+
+def test_a_constant_without_levels_moves_no_slope():
+    columns = simulate_panel(14)
+    plain, constant = (
+        run(panel_spec(constant=c, h="block_diagonal"), columns) for c in (False, True)
+    )
+    assert estimates(constant)[:2] == approx(estimates(plain))
+    assert constant["sample"] == plain["sample"]
+
+
+def test_frequency_weights_repeat_entities():
+    columns = simulate_panel(15)
+    columns["f"] = 1 + (columns["id"] < 40)
+    twice = {name: np.append(v, v[:240] + 100 * (name == "id")) for name, v in columns.items()}
+    for covariance in ("robust", "iid"):
+        data = {"weights": {"column": "f", "type": "frequency"}}
+        weighted = run(panel_spec(covariance=covariance, data=data), columns)
+        repeated = run(panel_spec(covariance=covariance), twice)
+        assert standard_errors(weighted) == approx(standard_errors(repeated))
+        assert weighted["tests"]["ar1"] == approx(repeated["tests"]["ar1"])
+        assert weighted["sample"]["n_obs"] == repeated["sample"]["n_obs"]
+
+
+def test_list_forms_are_their_columns():
+    columns = simulate_panel(16)
+    columns["g"] = columns["id"] % 2
+    listed, written = (
+        run(panel_spec(regressors=["lag(y)", *terms], predetermined=terms, levels=True), columns)
+        for terms in (["x", "factor(g)#x"], ["x", "g * x"])
+    )
+    assert estimates(listed) == approx(estimates(written))
+
+
+@pytest.mark.parametrize(
+    "kind", [name for name, kind in COVARIANCES.items() if {"time", "space"} & {*kind.dependence}]
+)
+def test_covariances_over_time_or_space_are_refused(kind):
+    keys = {"type": kind, **dict.fromkeys(COVARIANCES[kind].required, "x")}
+    keys |= {"cutoff_km": 1} if "cutoff_km" in keys else {}
+    with pytest.raises(SpecError, match=f"'{kind}' (links|adds nothing)"):
+        run(panel_spec(covariance=keys), simulate_panel(17))

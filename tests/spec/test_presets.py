@@ -5,9 +5,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from gmm_cli.estimators.records import SCHEMES
 from gmm_cli.pipeline.context import Context
 from gmm_cli.pipeline.estimate import estimate
 from gmm_cli.spec.loading.load import load_mapping
+from gmm_cli.spec.presets import PRESETS
+from gmm_cli.templates import TEMPLATE_NAMES
 
 SAMPLES = Path(__file__).parents[2] / "sample_data"
 WAGES = {
@@ -209,3 +212,23 @@ def test_refusals(specs, text, told):
     [fault] = specs.faults(specs.WAGES + text)
     assert fault.startswith("wages.yaml:8: match: ")
     assert told in fault
+
+
+def test_the_result_says_what_the_preset_did(specs):
+    loaded = specs.one(specs.WAGES + "match: ivreg2\ncovariance: robust")
+    assert loaded.document.match["set"]["covariance.form"] == "efficient"
+    assert loaded.document.match["kept"] == ["covariance.type"]
+
+
+def test_xtdpdsys_has_levels_before_the_spec_is_judged():
+    overrides = ["model.gmm_instruments=[n, {variable: w, equations: levels}]"]
+    [loaded] = load_mapping({**EMPLOYMENT, "match": "xtdpdsys"}, SAMPLES, overrides)
+    assert loaded.spec.model.levels and loaded.document.match["set"]["model.levels"]
+
+
+@pytest.mark.parametrize("tool", PRESETS)
+def test_every_preset_is_in_the_manual_and_names_what_exists(tool):
+    manual = (SAMPLES.parent / "docs" / "other-tools.md").read_text(encoding="utf-8")
+    assert f"\n| `{tool}` |" in manual
+    assert set(PRESETS[tool].templates) <= set(TEMPLATE_NAMES)
+    assert set(PRESETS[tool].schemes) <= set(SCHEMES)

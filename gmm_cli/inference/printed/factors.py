@@ -5,25 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from gmm_cli.core.arrays import Array
-from gmm_cli.core.result import TestResult
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.estimators.freedom import Freedom
-from gmm_cli.inference.weak.tails import f_sf
 
 
 def plain_variance(fit: Fit) -> Array:
     """V without the factor of `small_sample`."""
     factors = fit.freedom.factors
     return fit.variance if factors is None else fit.variance / np.sqrt(np.outer(factors, factors))
-
-
-def with_f(test: TestResult, factor: float, df_denominator: int) -> TestResult:
-    """With the F form that the test would have if V were multiplied by `factor`."""
-    if test["statistic"] is None or not test["df"]:
-        return test
-    f = test["statistic"] / test["df"] / factor
-    p_value = f_sf(f, test["df"], df_denominator)
-    return {**test, "f": f, "df_denominator": df_denominator, "f_p_value": p_value}
 
 
 def with_likelihood_factor(fit: Fit) -> Fit:

@@ -108,7 +108,7 @@ def _ivreg2(spec: Spec) -> Imitation:
     if scheme.is_efficient:
         settings["covariance.form"] = "efficient"
     settings |= {**_OMITS, "as_printed": "ivreg2"}
-    errors = _IVREG2_ERRORS.get(kind.name, "")
+    errors = "bw()" if spec.covariance.homoskedastic else _IVREG2_ERRORS.get(kind.name, "")
     options = f"{_IVREG2_ESTIMATORS.get(scheme.name, scheme.name)} {errors}".strip()
     differences = bandwidth_difference(spec, "give the one that it prints as 'bandwidth'")
     differences += centring_difference(spec)

@@ -15,7 +15,8 @@ from gmm_cli.covariance.panel_iid import PanelIid
 from gmm_cli.data.sample.labels import Labels
 from gmm_cli.data.sample.sample import Sample
 from gmm_cli.estimators.fit import Fit
-from gmm_cli.expr.terms import CONSTANT
+from gmm_cli.expr.terms import CONSTANT, Term
+from gmm_cli.expr.tree import name
 from gmm_cli.meaning.dynamic_panel import check_panel_instruments
 from gmm_cli.models.panel.grid import MASK
 from gmm_cli.models.panel.transforms import last_rows
@@ -35,7 +36,9 @@ def build(spec: PanelSpec, inputs: Inputs) -> Problem:
     terms = read_terms(spec, data.scope, notes)
     habits = HABITS.get(inputs.as_printed, Habits())
     sample, gates = _select(spec, terms, habits, inputs)
-    terms = terms.expanded(sample)
+    keys = [sample.entity] * (not spec.levels) + [sample.time] * spec.time_effects
+    effects = [[Term(str(key), name(str(key)), is_factor=True)] for key in keys]
+    terms = terms.expanded(sample, effects)
     check_panel_instruments(terms.dependent, terms.instruments, terms.declared, sample, notes)
     panel = linear_panel(spec, terms, sample, gates, notes)
     if spec.nonlinear_moments or spec.transform == "long_difference":
@@ -62,7 +65,7 @@ def build(spec: PanelSpec, inputs: Inputs) -> Problem:
         covariance=iid if is_iid else None,
         diagnostics=[partial(diagnose, panel, spec, habits, iid, inputs.level)],
         predictor=Predictor(data.scope, sample, terms.dependent, slopes, absorbed=Absorbed([])),
-        roles=[Roles(sample, exogenous=[CONSTANT, *panel.terms.regressors])],
+        roles=[Roles(sample, exogenous=[CONSTANT, *panel.terms.regressors], absorbed=effects)],
         finish=partial(with_xtabond2_small_sample, panel, iid) if habits.is_xtabond2 else None,
     )
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gmm_cli.core.arrays import Array
+from gmm_cli.core.distributions import chi2_sf
 from gmm_cli.core.findings import Findings, chi2_test
-from gmm_cli.core.linalg import pseudo_inverse_root
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import Detail, TestResult
 from gmm_cli.covariance.panel_iid import PanelIid
@@ -16,8 +16,9 @@ from gmm_cli.estimators.step import solve
 from gmm_cli.estimators.weights import instrument_weight
 from gmm_cli.inference.efficient import guarded
 from gmm_cli.inference.overidentification import overidentification
-from gmm_cli.inference.printed.factors import plain_variance, with_f
+from gmm_cli.inference.printed.factors import plain_variance
 from gmm_cli.inference.subsets import c_test
+from gmm_cli.inference.wald import quadratic, with_f
 from gmm_cli.templates.arellano_bond.instruments import ORDINARY, TIME_EFFECTS
 from gmm_cli.templates.arellano_bond.linear_model import Panel, observations_by_entity
 
@@ -85,14 +86,35 @@ def add_xtabond2_tests(panel: Panel, iid: PanelIid, fit: Fit, findings: Findings
         if moment.group in (ORDINARY, TIME_EFFECTS) and moment.name != "const"
     ]
     if len(moments) > len(fit.theta) and any(moments[j].group == TIME_EFFECTS for j in standard):
-        label = "Difference in Hansen: ordinary and time effects"
-        tests["diff_hansen(ordinary and time effects)"] = c_test(fit, standard, label)
+        label = "Difference in Hansen: standard"
+        tests["diff_hansen(standard)"] = c_test(fit, standard, label)
     if (factor := _cluster_factor(fit)) != 1:
         hansen = {**overidentification(fit), **{k: t for k, t in tests.items() if "hansen" in k}}
         tests |= {key: _divided(test, factor) for key, test in hansen.items()}
+    if rows := _without_groups(overidentification(fit) | tests, fit):
+        findings.details["without_groups"] = {"title": "J without each group", "rows": rows}
     if "const" in fit.model.names[1:]:
-        label = "Wald test with the constant, as xtabond2 3.7 prints it"
+        label = "Wald test, with the constant"
         tests["model_with_constant"] = guarded(label, lambda: _wald_with_constant(label, fit))
+
+
+def _without_groups(
+    tests: dict[str, TestResult], fit: Fit
+) -> dict[str, dict[str, float | int | str | None]]:
+    """J less each difference in Hansen."""
+    whole = tests.get("sargan" if fit.method.covariance.is_homoskedastic else "j")
+    rows: dict[str, dict[str, float | int | str | None]] = {}
+    for key, test in tests.items():
+        if not (key.startswith("diff_hansen(") and whole and whole["df"] and test["df"]):
+            continue
+        statistic, df = (
+            (whole["statistic"] or 0) - (test["statistic"] or 0),
+            whole["df"] - test["df"],
+        )
+        if df > 0:
+            row = {"statistic": statistic, "df": df, "p_value": chi2_sf(statistic, df)}
+            rows[key.removeprefix("diff_hansen(")[:-1]] = {**row}
+    return rows
 
 
 def _divided(test: TestResult, factor: float) -> TestResult:
@@ -111,6 +133,5 @@ def _sargan(iid: PanelIid, fit: Fit) -> TestResult:
 
 def _wald_with_constant(label: str, fit: Fit) -> TestResult:
     """θ'V⁻¹θ, though on the degrees of freedom of the slopes alone."""
-    scores = pseudo_inverse_root(fit.variance) @ fit.theta
-    test = chi2_test(label, float(scores @ scores), len(fit.theta) - 1)
-    return test if fit.t_df is None else with_f(test, 1.0, fit.t_df)
+    statistic, df = quadratic(fit.theta, fit.variance), len(fit.theta) - 1
+    return with_f(chi2_test(label, statistic, df), fit.freedom.wald_f(statistic, df))

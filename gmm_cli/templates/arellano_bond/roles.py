@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
 from operator import itemgetter
 
@@ -60,8 +61,9 @@ class PanelTerms:
 
     @property
     def optional(self) -> list[Term]:
-        levels = [group.term for group in self.groups if group.in_transformed]
-        return levels + [group.change for group in self.groups if group.in_levels]
+        """A factor is differenced only once it is `expanded`."""
+        levels = [g.term for g in self.groups if g.in_transformed or g.term.is_factor]
+        return levels + [g.change for g in self.groups if g.in_levels and not g.term.is_factor]
 
     @property
     def instruments(self) -> list[PanelInstrument]:
@@ -81,20 +83,27 @@ class PanelTerms:
             (group.term, group.first) for group in self.groups if group.term.key[1] in _FIRST_LAGS
         ]
 
-    def expanded(self, sample: Sample) -> "PanelTerms":
+    def expanded(self, sample: Sample, effects: Sequence[Sequence[Term]]) -> "PanelTerms":
         """The fixed effects span the constant, so factors lose their base level."""
-        listed = [CONSTANT, *(term for term, _ in self.ordinary)]
+        expand = partial(sample.expand, absorbed=effects)
+        listed = [CONSTANT, *self.regressors, *(term for term, _ in self.ordinary)]
         ordinary = [
             (new, where)
             for where, items in groupby(self.ordinary, itemgetter(1))
-            for new in sample.expand([term for term, _ in items], beside=listed)
+            for new in expand([term for term, _ in items], beside=listed)
         ]
-        regressors = sample.expand(self.regressors, beside=[CONSTANT])
-        return replace(self, regressors=regressors, ordinary=ordinary)
+        regressors = expand(self.regressors, beside=[CONSTANT])
+        beside = [CONSTANT, *self.regressors, *(group.term for group in self.groups)]
+        groups = [
+            replace(group, term=Term(column.name, column.formula, group.term.key))
+            for group in self.groups
+            for column in expand([group.term], beside=beside)
+        ]
+        return PanelTerms(self.dependent, regressors, ordinary, groups)
 
 
 def _is_built_on(term: Term, variable: Term) -> bool:
-    return unlagged(variable.node)[0] in walk([term.node])
+    return unlagged(variable.node)[0] in walk([term.node, *(part.node for part in term.parts)])
 
 
 def read_terms(spec: PanelSpec, scope: Scope, notes: Notes) -> PanelTerms:
@@ -110,9 +119,9 @@ def read_terms(spec: PanelSpec, scope: Scope, notes: Notes) -> PanelTerms:
         for index, source in enumerate(getattr(spec, role)):
             requests.append((GmmInstrument(variable=source, lags=lags), ("model", role, index)))
     groups = [
-        _group(item, scope.term(source, key), spec)
+        _group(item, replace(term, key=key), spec)
         for item, key in requests
-        for source in scope.columns_in(item.variable) or [item.variable]
+        for term in scope.terms([item.variable], key[:-1])
     ]
     if spec.instruments is None:
         own = [r for r in regressors if not any(_is_built_on(r, group.term) for group in groups)]

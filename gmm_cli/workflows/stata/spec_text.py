@@ -1,6 +1,6 @@
 """The translated models as one commented spec, with what they share written once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from textwrap import wrap
 from typing import Any
@@ -8,12 +8,11 @@ from typing import Any
 from gmm_cli.assembly.starter.draft import scalar
 from gmm_cli.spec.loading.paths import relative_path
 from gmm_cli.workflows.stata.data.sections import Sections
+from gmm_cli.workflows.stata.sharing import SPLIT, shared_by, without
 from gmm_cli.workflows.stata.translator import Model, Translation
 
 _WIDTH = 100
 _ORDER = ("data", "model", "weighting", "covariance", "match", "as_printed", "tests", "output")
-_SPLIT = ("data", "model")
-"""Sections whose keys can be shared one by one."""
 
 
 def spec_text(found: Translation, source: str, folder: Path) -> str:
@@ -25,13 +24,12 @@ def spec_text(found: Translation, source: str, folder: Path) -> str:
         blocks[0] += _origin(models[0])
         shared = models[0].sections
     else:
-        models = _with_one_derive(models)
-        shared = _shared([model.sections for model in models])
-    sections = {key: shared[key] for key in _ORDER if key in shared}
-    blocks += [[*_lines({key: sections.pop(key)})] for key in _SPLIT if key in sections]
+        shared = shared_by([model.sections for model in models])
+    sections = _ordered(shared)
+    blocks += [[*_lines({key: sections.pop(key)})] for key in SPLIT if key in sections]
     blocks.append([*_lines(sections)])
     for index, model in enumerate(models if models[1:] else []):
-        own = {model.name: _without(model.sections, shared)}
+        own = {model.name: _ordered(without(model.sections, shared))}
         blocks.append(["models:"] * (index == 0) + _origin(model, "  ") + [*_lines(own, "  ")])
     if found.skipped:
         blocks.append(_comment(skipped_list(found)))
@@ -44,6 +42,10 @@ def skipped_list(found: Translation) -> str:
         lines.setdefault(command, []).append(str(line))
     items = (f"{name} (line{'s' * (len(at) > 1)} {', '.join(at)})" for name, at in lines.items())
     return f"Skipped, since they change no estimate: {'; '.join(items)}."
+
+
+def _ordered(sections: Sections) -> Sections:
+    return {key: sections[key] for key in _ORDER if key in sections}
 
 
 def _with_path(sections: Sections, folder: Path) -> Sections:
@@ -66,44 +68,6 @@ def _comment(text: str, indent: str = "") -> list[str]:
     )
 
 
-def _with_one_derive(models: list[Model]) -> list[Model]:
-    """A derived column that a model does not use costs it nothing, so all can stand together."""
-    union: dict[str, str] = {}
-    for model in models:
-        for name, text in model.sections["data"].get("derive", {}).items():
-            if union.setdefault(name, text) != text or any(name in m.columns for m in models):
-                return models
-    if not union or len({model.sections["data"]["path"] for model in models}) > 1:
-        return models
-    return [
-        m._replace(sections={**m.sections, "data": {**m.sections["data"], "derive": union}})
-        for m in models
-    ]
-
-
-def _common(mappings: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Compared as text, since the order of `derive` and `parameters` matters."""
-    first = mappings[0].items()
-    return {k: v for k, v in first if all(k in m and repr(m[k]) == repr(v) for m in mappings)}
-
-
-def _shared(models: Sequence[Sections]) -> Sections:
-    shared = _common(models) | {key: _common([m[key] for m in models]) for key in _SPLIT}
-    return {key: value for key, value in shared.items() if value}
-
-
-def _without(sections: Sections, shared: Sections) -> Sections:
-    own = {
-        key: sections[key]
-        for key in _ORDER
-        if key in sections and (key in _SPLIT or key not in shared)
-    }
-    own |= {
-        key: {k: v for k, v in own[key].items() if k not in shared.get(key, {})} for key in _SPLIT
-    }
-    return {key: value for key, value in own.items() if value}
-
-
 def _flow(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{scalar(key)}: {_flow(item)}" for key, item in value.items()) + "}"
@@ -121,7 +85,7 @@ def _lines(mapping: dict[str, Any], indent: str = "") -> Iterator[str]:
             value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
         )
         is_nested = any(isinstance(item, dict) for item in items) or key in (
-            *_SPLIT,
+            *SPLIT,
             "derive",
             "let",
         )
@@ -131,9 +95,19 @@ def _lines(mapping: dict[str, Any], indent: str = "") -> Iterator[str]:
         yield start
         if isinstance(value, dict):
             yield from _lines(value, f"{indent}  ")
+        elif not is_nested:
+            yield from _filled(value, f"{indent}  ")
         else:
             for item in value:
                 yield from _item(item, f"{indent}  ")
+
+
+def _filled(items: list[Any], indent: str) -> list[str]:
+    lines = [f"{indent}[{_flow(items[0])}"]
+    for item in map(_flow, items[1:]):
+        is_full = len(lines[-1]) + len(item) + 3 > _WIDTH
+        lines[-1:] = [f"{lines[-1]},", f"{indent} {item}"] if is_full else [f"{lines[-1]}, {item}"]
+    return [*lines[:-1], f"{lines[-1]}]"]
 
 
 def _item(item: Any, indent: str) -> list[str]:

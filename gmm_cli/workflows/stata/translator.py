@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gmm_cli.core.errors import GmmError, listed
+from gmm_cli.expr.tree import ZERO
 from gmm_cli.spec.loading.load import load_mapping
 from gmm_cli.spec.loading.names import folded
 from gmm_cli.workflows.stata.commands import catalogue, preparing
@@ -21,7 +22,7 @@ from gmm_cli.workflows.stata.language.flow import Flow, Step, blocks
 from gmm_cli.workflows.stata.language.lines import statements
 from gmm_cli.workflows.stata.language.macros import Macros, require_known
 from gmm_cli.workflows.stata.language.syntax import Call, first_word, is_short_for, named
-from gmm_cli.workflows.stata.refusal import Refusal, quoted
+from gmm_cli.workflows.stata.refusal import Refusal, Statement, quoted
 
 _MOST_MODELS, _MOST_REFUSALS = 500, 20
 _FAILURES = (Refusal, GmmError, RecursionError)
@@ -31,8 +32,6 @@ class Model(NamedTuple):
     name: str
     step: Step
     sections: Sections
-    columns: frozenset[str]
-    """The file's, which a name in `derive` may replace."""
 
 
 @dataclass
@@ -76,6 +75,8 @@ def _as_refusal(error: Exception, step: Step) -> Refusal:
 class _Translator:
     space: Workspace
     found: Translation
+    preserved_under: Statement | None = None
+    """A `preserve` and a `restore` under one doubt leave the data alone, met or not."""
 
     def refuse(self, refusal: Refusal) -> None:
         known = [(other.statement, other.cause) for other in self.found.refusals]
@@ -85,6 +86,8 @@ class _Translator:
     def take(self, step: Step) -> None:
         """A change that cannot be translated is refused only once an estimation needs it."""
         name = step.command.name
+        if step.command.is_captured:
+            self.space.scalars.pop("_rc", None)
         try:
             if pattern := named(name, catalogue.ESTIMATORS):
                 self._estimate(step, pattern)
@@ -98,7 +101,12 @@ class _Translator:
             self.refuse(_as_refusal(error, step))
 
     def _call(self, step: Step, *, takes_by: bool = False, is_path: bool = False) -> Call:
-        if step.doubt is not None:
+        if step.command.name == "preserve":
+            self.preserved_under = step.doubt
+        is_paired = (
+            step.command.name in ("preserve", "restore") and step.doubt == self.preserved_under
+        )
+        if step.doubt is not None and not is_paired:
             raise Refusal(
                 f"Only running line {step.doubt.line} could tell whether this is done.",
                 "Write it outside that block or program.",
@@ -133,15 +141,7 @@ class _Translator:
         )
         load_mapping({**sections, "data": {**sections["data"], "path": "data"}}, Path())
         name = self._unique(step.command.stored_as or f"{pattern.lower()}_{len(models) + 1}")
-        models.append(
-            Model(
-                name,
-                step,
-                sections,
-                frozenset(str(c.column) for c in memory.columns.values())
-                | frozenset(memory.columns),
-            )
-        )
+        models.append(Model(name, step, sections))
         return None
 
     def _unique(self, wish: str) -> str:
@@ -155,6 +155,9 @@ class _Translator:
             catalogue.LOADERS[pattern](self.space, self._call(step, is_path=True))
         except _FAILURES as error:
             self.space.loaded = _as_refusal(error, step)
+        else:
+            if self.space.memory.file.is_at_hand and step.command.is_captured:
+                self.space.scalars["_rc"] = ZERO
 
     def _make(self, step: Step, pattern: str) -> None:
         if not isinstance(memory := self.space.loaded, Memory):

@@ -55,6 +55,7 @@ CHANGERS: dict[str, Action] = {
     "REName": preparing.rename,
     "ENcode": preparing.encode,
     "destring": preparing.destring,
+    "xi": preparing.xi,
     "tsset": preparing.tsset,
     "xtset": preparing.xtset,
     "cd": loading.change_folder,
@@ -77,7 +78,7 @@ SPOILERS = {
         patterns(
             """
             reshape expand fillin tsfill tsappend sample bsample recode recast mvencode mvdecode
-            tostring decode xpose stack cross input fvset xi mata python ipolate xtile split
+            tostring decode xpose stack cross input fvset mata python ipolate xtile split
             separate xtbalance infile infix frame frames cwf
             """
         ),

@@ -5,6 +5,7 @@ from typing import Any
 
 from gmm_cli.workflows.stata.commands.estimation import Covariance, Estimation, shortened
 from gmm_cli.workflows.stata.commands.regressions import offset
+from gmm_cli.workflows.stata.data.sections import span
 from gmm_cli.workflows.stata.language.syntax import (
     Option,
     first_word,
@@ -15,6 +16,7 @@ from gmm_cli.workflows.stata.language.syntax import (
 )
 from gmm_cli.workflows.stata.refusal import Refusal, quoted
 
+_ROBUST = {"type": "robust"}
 _SHOWS_MORE = patterns(
     """
     First FFIRST SFIRST RF SAVEFIRST SAVERF SAVESFIRST SAVEFPrefix() SAVERFPrefix()
@@ -55,23 +57,24 @@ def _equation(estimation: Estimation, text: str, template: str) -> dict[str, Any
 
 
 def gmm_settings(estimation: Estimation, *, may_be_one_step: bool = True) -> dict[str, Any]:
-    """The scheme and S of Stata's GMM commands, whose `wmatrix()` and `vce()` follow each other."""
+    """The scheme and S of Stata's GMM commands, whose `wmatrix()` and `vce()` follow each other.
+
+    `vce(unadjusted)` is the exception: it asks for the errors of the weight alone.
+    """
     options = estimation.command.options
-    options.every("TWOstep", "eps()", "weps()", "igmmiterate()", "igmmeps()", "igmmweps()")
+    options.every("TWOstep", "eps()", "weps()", "IGMMITerate()", "igmmeps()", "igmmweps()")
     is_one_step = may_be_one_step and options.has("ONEstep")
     scheme = "iterated" if options.has("Igmm") else "one_step" if is_one_step else "two_step"
     errors, option = estimation.errors(["UNadjusted"], takes_hac=True), options.one("WMATrix()")
-    weight = option and estimation.covariance(option, ["UNadjusted"], takes_hac=True)
-    if option and errors and errors != weight and not is_one_step:
-        if errors != {"type": "iid"}:
-            raise option.refusal(
-                "a spec has one S for the weight and the errors", "Make vce() the same."
-            )
-        errors = {**(weight or {}), "form": "efficient"}
+    weight = estimation.covariance(option, ["UNadjusted"], takes_hac=True) if option else _ROBUST
+    if errors == {"type": "iid"} != weight and not is_one_step:
+        errors = {**weight, "form": "efficient"}
+    elif option and errors not in (None, weight) and not is_one_step:
+        raise option.refusal(
+            "a spec has one S for the weight and the errors", "Make vce() the same."
+        )
     centres = options.has("Center") and not is_one_step
-    covariance = shortened(
-        errors or weight or {"type": "robust"}, center=centres, small_sample=options.has("small")
-    )
+    covariance = shortened(errors or weight, center=centres, small_sample=options.has("small"))
     return {"weighting": scheme, **covariance}
 
 
@@ -163,6 +166,10 @@ def _scheme(estimation: Estimation) -> Any:
 def _ivreg2_errors(estimation: Estimation) -> Covariance | None:
     options = estimation.command.options
     errors, kernel = estimation.errors(["UNadjusted"]), options.one("KERNEL()")
+    if kiefer := options.one("KIEFER"):
+        if errors or kernel:
+            raise kiefer.refusal("other errors are asked for too")
+        return _kiefer(estimation, kiefer)
     width, periods = options.one("BW()"), options.one("DKRAAY()")
     if (given := width or periods) is None:
         if kernel:
@@ -176,7 +183,7 @@ def _ivreg2_errors(estimation: Estimation) -> Covariance | None:
     keys = {"bandwidth": given.number, **({"kernel": _kernel(kernel)} if kernel else {})}
     clusters = (errors or {}).get("cluster", [])
     if periods is None and not clusters:
-        is_robust = errors == {"type": "robust"} or estimation.has_sampling_weights
+        is_robust = errors == _ROBUST or estimation.has_sampling_weights
         return {"type": "hac", **keys, **({} if is_robust else {"homoskedastic": True})}
     panel = estimation.space.memory.keys
     time, entity = (variable and variable.categories[0] for variable in (panel.time, panel.entity))
@@ -186,6 +193,19 @@ def _ivreg2_errors(estimation: Estimation) -> Covariance | None:
         "type": "driscoll_kraay",
         **keys,
         **({"cluster": [entity]} if entity in clusters else {}),
+    }
+
+
+def _kiefer(estimation: Estimation, option: Option) -> Covariance:
+    """Homoskedastic errors with any autocorrelation within an entity: no lag is left out."""
+    estimation.require_order(option)
+    remark = "After kiefer, ivreg2's rank tests are those of iid errors; the spec's allow for time."
+    estimation.space.remarks[remark] = None
+    return {
+        "type": "hac",
+        "kernel": "truncated",
+        "lags": span(estimation.space.memory),
+        "homoskedastic": True,
     }
 
 

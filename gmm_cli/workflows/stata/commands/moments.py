@@ -14,7 +14,7 @@ from gmm_cli.workflows.stata.data.conditions import as_value
 from gmm_cli.workflows.stata.data.expressions import parse
 from gmm_cli.workflows.stata.data.sections import levels
 from gmm_cli.workflows.stata.data.spelling import constant
-from gmm_cli.workflows.stata.data.varlists import Effect, Item, value_of
+from gmm_cli.workflows.stata.data.varlists import Effect, Item, effects, value_of
 from gmm_cli.workflows.stata.language.syntax import Option, Options, named, outline, split_at
 from gmm_cli.workflows.stata.refusal import Refusal, quoted
 
@@ -121,13 +121,17 @@ def gmm(estimation: Estimation) -> None:
     text, options = estimation.command.arguments, estimation.command.options
     if not re.fullmatch(r"(\(\0*\) *)+", outline(text)):
         raise Refusal("gmm is translated with each residual in brackets, and not with a program.")
-    options.every(*OPTIMISER, "DERIVative()", "quickderivatives", "valueid()", "title2()")
+    options.every(*OPTIMISER, "DERIVative()", "QUICKDerivatives", "valueid()", "title2()")
     parameters, equations = _Parameters(estimation), []
     for group in re.finditer(r"\(\0*\)", outline(text)):
         label, source = split_at(text[group.start() + 1 : group.end() - 1], ":")
         residual = as_value(parse(label if source is None else source, parameters.lookup))
         equations.append({**({} if source is None else {"name": label}), "residual": residual})
     _add_instruments(estimation, equations)
+    if listed := options.one("VAriables()"):
+        others = [item for e in effects(listed.text, estimation.space.memory) for item in e]
+        if not {value_of(item, estimation.space.memory) for item in others} <= {*estimation.used}:
+            raise listed.refusal("it names a variable that the model does not use", "Use 'if'.")
     if start := options.one("from()"):
         parameters.start_at(start)
     model = {

@@ -88,6 +88,10 @@ class _Panel:
                 keys["time_effects"] = True
                 if (place := _joined(places)) != default_equations:
                     keys["time_effect_equations"] = place
+        if len(places := {p for own in self.ordinary.values() for p in own}) == 1 and places != {
+            default_equations
+        }:
+            keys["instrument_equations"] = default_equations = _joined(places)
         instruments: list[Any] = []
         for place in (
             default_equations,
@@ -140,10 +144,13 @@ def xtabond2(estimation: Estimation) -> None:
         estimation, not options.has("NOLeveleq"), *estimation.equation(estimation.command.arguments)
     )
     tests: dict[str, Any] = {}
-    for option in options.every("GMMstyle()"):
+    styles = options.every("GMMstyle()")
+    for option in styles:
         first = len(panel.groups)
         _gmm_style(panel, option)
-        if len(variables := list(dict.fromkeys(g["variable"] for g in panel.groups[first:]))) > 1:
+        variables = list(dict.fromkeys(group["variable"] for group in panel.groups[first:]))
+        # Unasked, each variable has its difference in Hansen; xtabond2 has one for each option.
+        if variables[1:] and styles[1:]:
             tests[f"gmm_{len(tests) + 1}"] = {"type": "c", "instruments": variables}
     for option in options.every("IVstyle()"):
         _iv_style(panel, option)

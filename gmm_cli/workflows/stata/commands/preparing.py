@@ -166,13 +166,39 @@ def dummies(space: Workspace, command: Call, stem: str) -> None:
     """`tabulate, generate()`: one for each value that occurs, numbered from 1."""
     if command.condition or command.options.has("Missing"):
         raise Refusal("'tabulate, generate()' is translated without 'if' and 'missing'.")
-    category, *others = space.memory.variable(command.arguments).categories
+    for index, (_, dummy) in enumerate(_dummies(space, command.arguments), 1):
+        space.memory.create(Variable(f"{stem}{index}", value=dummy))
+
+
+def xi(space: Workspace, command: Call) -> None:
+    """`xi i.year`: _Iyear_67 and so on, for each value but the first. Earlier ones are dropped."""
+    command.options.finish()
+    memory = space.memory
+    memory.variables = {n: v for n, v in memory.variables.items() if v.column or n[:2] != "_I"}
+    for word in command.arguments.split():
+        if not re.fullmatch(r"[iI]\.\w+", word):
+            raise Refusal(f"{quoted(word)} cannot be translated after xi.", "Use # and ##.", word)
+        for index, (value, dummy) in enumerate(_dummies(space, word[2:])[1:], 2):
+            label = index if isinstance(value, str) else f"{value:.0f}"
+            memory.create(Variable(f"_I{memory.variable(word[2:]).name}_{label}", value=dummy))
+
+
+def _dummies(space: Workspace, name: str) -> list[tuple[float | str, Node]]:
+    category, *others = space.memory.variable(name).categories
     values = levels(space.memory, category)
     if others or len(values) > MAX_FACTOR_LEVELS:
-        raise Refusal(f"{command.arguments} has too many levels for dummies.", "Use absorb().")
-    for index, value in enumerate(values, 1):
-        level = Node("text", value=value) if isinstance(value, str) else number(value)
-        space.memory.create(Variable(f"{stem}{index}", value=call("==", category, level)))
+        raise Refusal(f"{name} has too many levels for dummies.", "Use absorb().")
+    return [
+        (
+            value,
+            call(
+                "==",
+                category,
+                Node("text", value=value) if isinstance(value, str) else number(value),
+            ),
+        )
+        for value in values
+    ]
 
 
 def rename(space: Workspace, command: Call) -> None:
@@ -238,7 +264,9 @@ def tsset(space: Workspace, command: Call, *, starts_with_entity: bool = False) 
     )
     delta = options.one("DELta()")
     options.finish()
-    variables: list[Variable | None] = [memory.variable(name) for name in command.arguments.split()]
+    variables: list[Variable | None] = [
+        memory.variable(name) for name in command.arguments.strip("()").split()
+    ]
     if len(variables) > 2:
         raise Refusal("Only a panel variable and a time variable can be declared.")
     if not variables:

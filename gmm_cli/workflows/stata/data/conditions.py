@@ -23,7 +23,7 @@ Known = frozenset[Node]
 def compare(op: str, left: Node, right: Node) -> Node:
     if left.op == right.op == "text" and op in ("==", "!="):
         return number((left.value == right.value) == (op == "=="))
-    if left is MISSING or left.op in ("number", "date", "text"):
+    if right is not MISSING and (left is MISSING or left.op in ("number", "date", "text")):
         op, left, right = _MIRRORED[op], right, left
     is_text = right.op == "text"
     if right is MISSING or right is _EMPTY:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gmm_cli.assembly.starter.draft import term
+from gmm_cli.core.arrays import Ints
 from gmm_cli.data.sample.sample import Sample
 from gmm_cli.expr.tree import ONE, Node, call, name, rewrite, substitute, walk
 from gmm_cli.workflows.stata.data.conditions import all_of
@@ -21,6 +22,8 @@ from gmm_cli.workflows.stata.data.variables import MISSING, Keys, Rows, Variable
 from gmm_cli.workflows.stata.refusal import Refusal
 
 Sections = dict[str, Any]
+IN_FILE = "_in_file"
+"""Ends the other name of a column that `derive` replaces."""
 
 
 def _mapped(value: Any, change: Callable[[Node], Any]) -> Any:
@@ -138,12 +141,8 @@ class _Writer:
                 return Node("across", node.args, Rows(self.first))
             return node
 
-        return {
-            **sections,
-            "model": _mapped(
-                sections["model"], lambda tree: rewrite(substitute(tree, masked), settled)
-            ),
-        }
+        own = {key: sections[key] for key in ("model", "tests") if key in sections}
+        return sections | _mapped(own, lambda tree: rewrite(substitute(tree, masked), settled))
 
     def _masked(self, value: Node, conditions: int) -> Node:
         if conditions == self.first:
@@ -170,7 +169,7 @@ class _Writer:
             )
             return variable.name if is_lowered else column
         if variable not in self._names:
-            self._names[variable] = self._free(f"{variable.name}_in_file", variable)
+            self._names[variable] = self._free(variable.name + IN_FILE, variable)
             self.aliases[self._names[variable]] = term(column)
         return self._names[variable]
 
@@ -202,11 +201,21 @@ def levels(memory: Memory, category: Node) -> list[Any]:
     return list(sample.levels(sample.terms[0]).tolist())
 
 
+def _timeline(memory: Memory) -> tuple[Ints, Ints]:
+    """The entity and the period of each row that is left, in their order."""
+    (rows,) = _sample(memory, ONE, needs_order=True).selections.gather("An import")
+    time, entity = rows.frame.time[rows.used], rows.frame.entity
+    return np.zeros_like(time) if entity is None else entity[rows.used], time
+
+
+def span(memory: Memory) -> int:
+    """The steps from the first period to the last."""
+    return int(np.ptp(_timeline(memory)[1]))
+
+
 def may_have_gaps(memory: Memory) -> bool:
     """Whether an entity may lack a period between its first and its last."""
     if not memory.file.is_at_hand:
         return True
-    (rows,) = _sample(memory, ONE, needs_order=True).selections.gather("An import")
-    assert rows.frame.entity is not None
-    entity, time = rows.frame.entity[rows.used], rows.frame.time[rows.used]
+    entity, time = _timeline(memory)
     return bool(((np.diff(entity) == 0) & (np.diff(time) != 1)).any())

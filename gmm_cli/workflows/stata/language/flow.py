@@ -12,6 +12,7 @@ from gmm_cli.workflows.stata.language.syntax import (
     invocation,
     is_short_for,
     named,
+    outline,
     whole_numbers,
     words,
 )
@@ -86,9 +87,10 @@ class Flow:
                 text = self._expanded(block.statement.text, depth)
                 command = invocation(text.removesuffix("{") if block.body is not None else text)
                 if command.name in ("if", "else"):
-                    taken, earlier = self._branch(command, earlier)
+                    condition, inner = _parts(block, command)
+                    earlier = earlier if command.name == "else" else False
+                    taken, earlier = self._branch(condition, earlier)
                     if taken is not False:
-                        inner = block.body if block.body is not None else [_inline(block, command)]
                         yield from self.steps(
                             inner, doubt or (None if taken else block.statement), depth + 1
                         )
@@ -134,18 +136,12 @@ class Flow:
             self.macros.local |= {word: unknown(word) for word in _locals_set_by(name, rest)}
             yield step
 
-    def _branch(self, command: Invocation, earlier: bool | None) -> tuple[bool | None, bool | None]:
+    def _branch(self, condition: str, earlier: bool | None) -> tuple[bool | None, bool | None]:
         """Whether this branch is taken, and whether it or an earlier one is."""
-        if command.name == "if":
-            earlier = False
-        elif earlier:
+        if earlier:
             return False, True
-        word, rest = first_word(command.rest)
-        holds: bool | None = True
-        if "if" in (command.name, word):
-            condition = command.rest if command.name == "if" else rest
-            value = self.macros.evaluate(condition) if is_known(condition) else None
-            holds = None if value is None else value != "0"
+        value = self.macros.evaluate(condition) if is_known(condition) else None
+        holds = None if value is None else value != "0"
         if earlier is None:
             return None if holds is not False else False, True if holds else None
         return holds, holds
@@ -174,19 +170,19 @@ class Flow:
         return variable, words(items)
 
 
-def _inline(block: Block, command: Invocation) -> Block:
-    """The command that follows an `if` or `else` on the same line, without braces."""
-    word, rest = first_word(command.rest)
-    if command.name == "else" and word != "if":
-        return Block(block.statement._replace(text=command.rest))
-    # Two operands side by side are the end of the condition and the start of the command.
-    rest = command.rest if command.name == "if" else rest
-    found = re.search(
-        r"""[\w)"\]⟧.] +(?=[a-z])""", re.sub(r'"[^"]*"', lambda m: "_" * len(m[0]), rest)
-    )
-    if found is None:
-        raise Refusal(f"No command follows {quoted('if ' + rest)}.")
-    return Block(block.statement._replace(text=rest[found.end() :]))
+def _parts(block: Block, command: Invocation) -> tuple[str, Sequence[Block]]:
+    """The condition of an `if` or `else`, and its block or the command on the same line."""
+    word, rest = ("if", command.rest) if command.name == "if" else first_word(command.rest)
+    condition, text = (rest, "") if word == "if" else ("1", command.rest)
+    if block.body is not None:
+        return condition, block.body
+    if word == "if":
+        # Two operands side by side are the end of the condition and the start of the command.
+        end = re.search(r"""[\w)"\]⟧.] +(?=[a-z])""", outline(rest))
+        if end is None:
+            raise Refusal(f"No command follows {quoted('if ' + rest)}.")
+        condition, text = rest[: end.end()], rest[end.end() :]
+    return condition, [Block(block.statement._replace(text=text))]
 
 
 def _locals_set_by(name: str, rest: str) -> list[str]:
