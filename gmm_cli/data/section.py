@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_serializer, model_validator
 
 from gmm_cli.core.sections import Many, Option, Section, Text, as_list
 
@@ -16,6 +16,16 @@ class WeightsSpec(Section):
     type: Option[WeightType] = Field(
         "sampling", description="Inverse probabilities, inverse variances, or counts of rows."
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_column(cls, value: Any) -> Any:
+        return value if isinstance(value, dict | list | WeightsSpec) else {"column": value}
+
+    @model_serializer
+    def _as_typed(self) -> str | dict[str, str]:
+        """Sampling weights are a bare name, as they are in results of 0.1.0."""
+        return self.column if self.type == "sampling" else dict(self)
 
 
 class AggregateSpec(Section):
@@ -72,6 +82,9 @@ class FileSpec(Section):
         return self.time if self.time.casefold() in map(str.casefold, self.aggregate.by) else None
 
 
+_Keys = dict[Text, Text] | Text | list[Text | dict[Text, Text]]
+
+
 def _as_pairs(value: Any) -> Any:
     """A key that is listed alone has one name in both files."""
     if isinstance(value, dict):
@@ -86,8 +99,8 @@ def _as_pairs(value: Any) -> Any:
 class JoinSpec(FileSpec):
     """A file whose columns are added to the rows that share their keys."""
 
-    by: Annotated[dict[Text, Text], BeforeValidator(_as_pairs)] = Field(
-        {}, description="The keys, as a list or as ours → theirs; default: entity and time."
+    by: Annotated[dict[Text, Text], BeforeValidator(_as_pairs, json_schema_input_type=_Keys)] = (
+        Field({}, description="The keys, as a list or as ours → theirs; default: entity and time.")
     )
     columns: Many[Text] = Field([], description="The columns to add; default: all but the keys.")
     prefix: Text | None = Field(None, description="Put before the name of each added column.")
@@ -108,8 +121,8 @@ class DataSpec(FileSpec):
 
     join: Many[JoinSpec] = Field([], description="Other files, whose columns are added by key.")
     where: Text | None = Field(None, description="Keeps the rows where this is true.")
-    weights: Text | WeightsSpec | None = Field(
-        None, description="Sampling weights, or a `column` and its `type`."
+    weights: WeightsSpec | None = Field(
+        None, description="Sampling weights, or a column and its type."
     )
     engine: Option[Literal["auto", "memory", "dask"]] = Field(
         "auto", description="Whether the rows are held in memory or in partitions."
@@ -121,10 +134,8 @@ class DataSpec(FileSpec):
 
     @property
     def weight_column(self) -> str | None:
-        return self.weights.column if isinstance(self.weights, WeightsSpec) else self.weights
+        return self.weights.column if self.weights else None
 
     @property
     def weight_type(self) -> WeightType | None:
-        if isinstance(self.weights, WeightsSpec):
-            return self.weights.type
-        return "sampling" if self.weights else None
+        return self.weights.type if self.weights else None

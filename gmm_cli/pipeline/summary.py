@@ -14,10 +14,12 @@ from gmm_cli.data.sample.scope import Scope
 from gmm_cli.data.sample.screen import ScreenedRows
 from gmm_cli.data.sample.summaries import Weighted, summarise
 from gmm_cli.data.table import Family
+from gmm_cli.data.whole_columns import kind_of
 from gmm_cli.expr.terms import Term
 from gmm_cli.expr.text import is_text
 from gmm_cli.expr.tree import Node, names_in, walk
 from gmm_cli.pipeline.context import Context
+from gmm_cli.pipeline.data_labels import data_labels
 from gmm_cli.pipeline.estimate import as_json, ready
 from gmm_cli.spec.root import Spec
 
@@ -51,7 +53,7 @@ def summary(spec: Spec, context: Context) -> Summary:
         "spec": prepared.spec.model_dump(mode="json"),
     }
     if spec.output.labels_from_data:
-        found["variable_labels"] = prepared.engine.variable_labels()
+        found["variable_labels"] = data_labels(data)
     return found
 
 
@@ -84,8 +86,8 @@ def _columns_in(roots: Sequence[Node], sample: Sample, scope: Scope) -> Iterator
 
 
 def _is_numeric(sample: Sample, column: str) -> bool:
-    kind = sample.selections.fold(lambda own: own.frame.table.kind(column), lambda one, _: one)
-    return kind.family in (Family.NUMBER, Family.LABELLED)
+    tables = sample.selections.flat_map(lambda selection: [selection.frame.table])
+    return kind_of(tables, column).family in (Family.NUMBER, Family.LABELLED)
 
 
 def _summarised(sample: Sample, term: Term) -> VariableSummary:

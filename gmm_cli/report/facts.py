@@ -19,9 +19,14 @@ def covariance_words(result: Result, look: Look) -> str:
     from gmm_cli.covariance.record import Stated
     from gmm_cli.covariance.words import about_errors
 
-    spec, template = result["spec"], _template(result)
-    entity = spec["data"]["entity"] if template and template.units == "entities" else None
-    return about_errors(Stated(spec.get("covariance", {}), chosen, look.label, entity))
+    keys = result["spec"].get("covariance", {})
+    return about_errors(Stated(keys, chosen, look.label, entity_of(result)))
+
+
+def entity_of(result: Result) -> str | None:
+    """The column of a dynamic panel's units, whose effects its moments are free of."""
+    template = _template(result)
+    return result["spec"]["data"]["entity"] if template and template.units == "entities" else None
 
 
 def distribution(result: Result) -> str:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from gmm_cli.core.result import Result
+from gmm_cli.report.facts import entity_of
 from gmm_cli.report.look import Look, bare, covers, unique, without_levels
 
 _SLOPE = re.compile(r"slope\((.+),([^,]+)\)")
@@ -12,9 +13,11 @@ _SLOPE = re.compile(r"slope\((.+),([^,]+)\)")
 def indicators(results: Sequence[Result], look: Look) -> dict[str, list[str]]:
     """Each row's label, and its word for each model."""
     absorbed = [_absorbed(result) for result in results]
-    terms = [
-        [*r["parameters"], *r["fixed"], *own] for r, own in zip(results, absorbed, strict=True)
+    removed = [
+        [*own, *filter(None, [entity_of(result)])]
+        for result, own in zip(results, absorbed, strict=True)
     ]
+    terms = [[*r["parameters"], *r["fixed"], *own] for r, own in zip(results, removed, strict=True)]
     rows = {
         label: [_answer([any(covers(p, n) for n in names) for p in patterns]) for names in terms]
         for label, patterns in look.indicate.items()
@@ -22,7 +25,7 @@ def indicators(results: Sequence[Result], look: Look) -> dict[str, list[str]]:
     # A model that estimates the dummies has the effects as well; one with a linear trend has not.
     effects = [
         [*own, *(name for name in result["parameters"] if name.count("]") > name.count("#"))]
-        for result, own in zip(results, absorbed, strict=True)
+        for result, own in zip(results, removed, strict=True)
     ]
     for effect in unique(name for own in absorbed for name in own if not look.hides(name)):
         answers = [_answer([any(covers(effect, name) for name in names)]) for names in effects]

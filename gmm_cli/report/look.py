@@ -231,4 +231,8 @@ def _described(result: "Result | Summary") -> list[tuple[str, str]]:
     """The file's labels of its columns. A derived column is no longer what its label says."""
     derived = result["spec"].get("data", {}).get("derive", {})
     labels = result.get("variable_labels", {}).items()
-    return [(bare(name), label) for name, label in labels if label and name not in derived]
+    return [
+        (bare(name), label)
+        for name, label in labels
+        if label and without_levels(name) not in derived
+    ]

@@ -3,6 +3,7 @@ import statistics
 import zipfile
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 
@@ -51,3 +52,15 @@ def test_describe_summarises_the_rows_that_the_model_uses(gmm):
     assert list(variables["y"].values()) == pytest.approx(expected)
     assert gmm("describe", "s.yaml", "-o", "t.md").code == 0
     assert "5.5714" in Path("t.md").read_text(encoding="utf-8")
+
+
+def test_a_files_labels_name_variables_and_levels(gmm):
+    regions = pd.Categorical(["North", "South", "South", "North"])
+    table = pd.DataFrame({"y": [1.0, 2.0, 4.0, 8.0], "g": regions})
+    table.to_stata("d.dta", variable_labels={"y": "Wage", "g": "Region"})
+    Path("s.yaml").write_text(
+        "data: d.dta\nmodel: {template: ols, dependent: y, regressors: [factor(g)]}\n"
+        "output: {labels_from_data: true}\n"
+    )
+    rows = gmm("describe", "s.yaml", "-f", "csv").out.splitlines()
+    assert [row.split(",")[1] for row in rows] == ["variable", "Wage", "Region: South"]

@@ -46,6 +46,12 @@ def test_yes_no_rows_count_dummies_and_absorbed_effects_alike():
     assert Look.of([dummies]).terms(dummies["parameters"]) == ["x", "year[2]#x", "firm[2]"]
 
 
+def test_a_dynamic_panel_allows_for_its_entities_effects():
+    panel = model()
+    panel["spec"] |= {"model": {"template": "arellano_bond"}, "data": {"entity": "firm"}}
+    assert answers(model(absorb=["firm"]), panel, model()) == {"firm effects": ["Yes", "Yes", "No"]}
+
+
 @pytest.mark.parametrize("format", READERS)
 def test_stages_follow_their_model(format):
     stage = {"f": 55.4, "parameters": {"z": estimate(0.25, 0.1)}}

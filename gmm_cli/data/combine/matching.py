@@ -15,7 +15,8 @@ from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
 from gmm_cli.data.readers.columns import spell
 from gmm_cli.data.sample.cells import positions
-from gmm_cli.data.table import Categories, Family, Kind, Table, union
+from gmm_cli.data.table import Categories, Family, Table, union
+from gmm_cli.data.whole_columns import codes_by_label, kind_of
 
 if TYPE_CHECKING:
     from gmm_cli.data.time.calendar import Calendar
@@ -32,10 +33,6 @@ class Side(NamedTuple):
     is_time: bool
     """The spec declares it as the file's `time`."""
 
-    def kind(self) -> Kind:
-        name = self.name
-        return self.tables.fold(lambda table: table.kind(name), lambda first, _: first)
-
     def calendar(self) -> "Calendar | None":
         name = self.name
         return self.tables.fold(lambda table: table.calendar(name), lambda first, _: first)
@@ -43,18 +40,6 @@ class Side(NamedTuple):
     def levels(self, as_text: bool = False) -> NDArray[Any]:
         name = self.name
         return self.tables.fold(lambda table: view(table, name, as_text).levels, union)
-
-    def value_labels(self) -> dict[str, float]:
-        """The code of each label that occurs."""
-        name = self.name
-
-        def own(table: Table) -> dict[str, float]:
-            text, numbers = table.text(name), table.numbers(name)
-            codes = np.zeros(len(text.levels) + 1)
-            codes[text.codes] = numbers
-            return dict(zip(text.levels.tolist(), codes.tolist(), strict=False))
-
-        return self.tables.fold(own, lambda left, right: left | right)
 
 
 class Spelling(NamedTuple):
@@ -102,7 +87,7 @@ def view(table: Table, name: str, as_text: bool) -> Categories:
 
 
 def match(ours: Side, theirs: Side, notes: Notes) -> Match:
-    sides, kinds = (ours, theirs), (ours.kind(), theirs.kind())
+    sides, kinds = (ours, theirs), [kind_of(own.tables, own.name) for own in (ours, theirs)]
     families = [kind.family for kind in kinds]
     if (ours.is_time or theirs.is_time or Family.TIME in families) and (
         timed := _as_periods(ours, theirs, Family.TIME in families)
@@ -177,8 +162,8 @@ def _go_by_labels(
 ) -> bool:
     """Beside words, or where both files label their codes and number one label differently."""
     if all(family is Family.LABELLED for family in families):
-        other = theirs.value_labels()
-        return any(other.get(word, code) != code for word, code in ours.value_labels().items())
+        own, other = (codes_by_label(side.tables, side.name) for side in (ours, theirs))
+        return any(other.get(word, code) != code for word, code in own.items())
     words = next((own for own in levels if own.dtype.kind == "U"), None)
     return words is not None and not all(map(_NUMERAL.fullmatch, words.tolist()))
 
