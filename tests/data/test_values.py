@@ -70,6 +70,17 @@ def test_a_repeated_header_starts_a_table(read, monkeypatch, tmp_path, end, smal
     assert table.place(0) == "part0.csv, line 16"
 
 
+def test_tables_that_are_aligned_by_spaces(read):
+    text = (
+        "   A    B\n196301  1.5  2\n196302  2.5  3\n\n Annual\n   A    B\n1963  4  5\n1964  6  7\n"
+    )
+    table = read(f"{text}\nCopyright 2024 Someone\n", names=["rownames", "B"], table="annual")
+    assert (table.numbers("rownames").tolist(), table.numbers("B").tolist()) == (
+        [1963, 1964],
+        [5, 7],
+    )
+
+
 @pytest.mark.parametrize("stated", ["Weekly", "Value", 4])
 def test_words_must_fit_one_title(read, stated):
     with pytest.raises(DataError, match="Value Weighted -- Annual"):
@@ -121,6 +132,9 @@ def test_formulas_that_were_never_calculated(tmp_path, result, is_stale):
         ("US NA DE", {"na_values": ["NA"]}, 2, []),
         ("US NA DE", {"not_missing": ["NA"]}, 3, []),
         ("no NA ok", {}, 2, []),
+        ("west West west west west", {}, 2, ["similar_levels"]),
+        ("su\u0308d süd", {}, 2, ["similar_levels"]),
+        ("AA Aa aa AA", {}, 3, []),
         ("1.1 1.10 2", {}, 2, ["merged_codes"]),
         ("101 101.0 2.50", {}, 2, []),
         ("007 7 7.0", {}, 2, []),

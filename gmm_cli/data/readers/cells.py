@@ -8,7 +8,7 @@ import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints, Mask
 from gmm_cli.core.errors import listed
-from gmm_cli.data.readers import numerals
+from gmm_cli.data.readers import numerals, spellings
 from gmm_cli.data.readers.columns import (
     EXACT_INTEGERS,
     CellError,
@@ -102,8 +102,13 @@ class TextColumn(Column):
 
     @cached_property
     def text(self) -> Categories:
-        self._tell_lost_na()
-        return relabel(self.codes, self.cells)
+        if "NA" in self.style.missing and "NA" not in self.style.na_values:
+            spellings.warn_of_lost_na(self.name, self.cells, self.written, self.notes)
+        cells = relabel(np.arange(len(self.cells)), self.cells)
+        if not self._is_dated:
+            counts = np.bincount(cells.codes + 1, self.counts)[1:].astype(np.int64)
+            spellings.warn_of_slips(self.name, cells.levels.tolist(), counts, self.notes)
+        return Categories(np.append(cells.codes, -1)[self.codes], cells.levels)
 
     @cached_property
     def identifiers(self) -> Categories:
@@ -206,19 +211,6 @@ class TextColumn(Column):
                 self.notes.remark(message)
         return self.text
 
-    def _tell_lost_na(self) -> None:
-        if "NA" not in self.style.missing or "NA" in self.style.na_values:
-            return
-        codes = set(self.cells) - {""}
-        are_codes = codes and all(re.fullmatch("[A-Z]{2}", code) for code in codes)
-        if are_codes and "NA" in map(str.strip, self.written):
-            self.notes.warn(
-                "na_among_codes",
-                f"In column '{self.name}', NA counts as missing, though among two-letter codes it "
-                "may be Namibia or North America. List NA under data.not_missing to keep it, or "
-                "under data.na_values if it is missing.",
-            )
-
     def _are_identifiers(self, values: Array) -> bool:
         """Whether floats would merge 007 with 7 or a typed 1.10 with 1.1, or round a long id."""
         if (np.abs(values[np.isfinite(values)]) >= EXACT_INTEGERS).any():
@@ -235,12 +227,7 @@ class TextColumn(Column):
             return True
         for first, second, *_ in merged:
             if numerals.is_plain(first + second, self._decimal or "."):
-                self.notes.warn(
-                    "merged_codes",
-                    f"In column '{self.name}', {quote(first)} and {quote(second)} are one number, "
-                    "and so one level. If they are different codes, put a letter before the "
-                    "codes, or save the column as text in Parquet or Stata's format.",
-                )
+                spellings.warn_of_merged_codes(self.name, first, second, self.notes)
                 break
         return False
 

@@ -13,7 +13,9 @@ SAMPLE_ROWS = 100
 FOOTER_ROWS = 40
 _DESCRIBING_ROWS = 5
 _DATUM = re.compile(r"[-+−(]?[$€£]?[.,]?\d[\d\s.,:/%'’$€£)eEQqMmT+-]*")
-_FOOTNOTE = re.compile(r"(?i)[#*©]|```|(sources?|notes?|quelle|fuente)\b.*[: ]|\(?\d+ rows?\b")
+_FOOTNOTE = re.compile(
+    r"(?i)[#*©]|```|copyright\b|(sources?|notes?|quelle|fuente)\b.*[: ]|\(?\d+ rows?\b"
+)
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt|average|mean):?")
 
 
@@ -182,7 +184,9 @@ def without_footer(rows: list[Row], width: int, label: str, notes: Notes) -> lis
 def _is_remark(row: Row) -> bool:
     filled = row.filled
     if not filled or _FOOTNOTE.match(filled[0]):
-        return not any(map(is_number, filled[1:])) or bool(re.match(r"\w+:|# \D", filled[0]))
+        return not any(map(is_number, filled[1:])) or bool(
+            re.match(r"\w+:|# \D|Copyright", filled[0])
+        )
     return len(filled) == 1 and not _DATUM.fullmatch(filled[0])
 
 

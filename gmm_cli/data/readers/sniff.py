@@ -7,7 +7,13 @@ from gmm_cli.core.errors import DataError
 from gmm_cli.core.notes import Notes
 from gmm_cli.data.readers.delimiters import detect_delimiter, first_rows, stated_delimiter
 from gmm_cli.data.readers.dialect import Dialect
-from gmm_cli.data.readers.layout import Row, find_header, is_all_data, last_header_row
+from gmm_cli.data.readers.layout import (
+    Row,
+    find_header,
+    is_all_data,
+    last_header_row,
+    without_footer,
+)
 from gmm_cli.data.readers.numerals import Style, shown_decimal
 from gmm_cli.data.readers.source import PATH, clean_names
 from gmm_cli.data.readers.streams import DataFile, decode
@@ -65,7 +71,7 @@ def _dialect(
     body = [row for row in rows if row.line > header.line and not row.is_blank]
     lines = re.split(r"\r\n|\r|\n", text, maxsplit=rows[-1].line)
     names = header.cells
-    if _has_row_names(header, body, lines, delimiter):
+    if _has_row_names(header, without_footer(body, len(names), label, Notes()), lines, delimiter):
         names = ["", *names]
     last = last_header_row(header, body, spec.na_values, label, notes)
     style = _style(body, delimiter, spec)

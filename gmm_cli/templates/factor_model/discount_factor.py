@@ -70,6 +70,7 @@ def build(spec: FactorModelSpec, inputs: Inputs) -> Problem:
         [Moment(name, equation=name) for name in equations],
         row_counts(market.sample),
         has_raw_moments=True,
+        has_own_rank_test=True,
         singular_fix="Use fewer assets",
     )
     return replace(

@@ -24,7 +24,8 @@ def example(random: np.random.Generator) -> dict[str, Array]:
 def draft(columns: Columns) -> Draft:
     rates = named(_RISK_FREE, columns.numbers)[:1]
     series = [name for name in columns.numbers if name not in rates]
-    factors = columns.pick(6, [], named(_FACTOR, series) or series[:1])
+    likely = named(_FACTOR, series) or series[:1]
+    factors = [*likely[:1], *columns.pick(5, likely[:1], likely)]
     room = len(columns.complete(factors)) // 2 - len(factors) if factors else 0
     assets = columns.pick(room, factors, series) if room > 0 else []
     if not assets:

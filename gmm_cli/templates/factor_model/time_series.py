@@ -24,6 +24,8 @@ from gmm_cli.templates.factor_model.market import Market, read_market
 from gmm_cli.templates.factor_model.section import FactorModelSpec
 
 _ALPHAS, _GRS = "Wald test of the alphas", "Gibbons-Ross-Shanken F"
+# In simulations, a Wald test at 5% rejects over 10% of the time with fewer than this.
+_PERIODS_PER_ASSET = 20
 
 
 def build(spec: FactorModelSpec, inputs: Inputs) -> Problem:
@@ -90,7 +92,9 @@ def _alphas_test(fit: Fit, alphas: list[int]) -> TestResult:
     """α'V⁻¹α, with the covariance that the spec asks for (MacKinlay and Richardson 1991)."""
     check_testable(fit, len(alphas))
     statistic = quadratic(fit.theta[alphas], fit.variance[np.ix_(alphas, alphas)])
-    test = chi2_test(_ALPHAS, statistic, len(alphas))
+    is_short = fit.model.counts.units < _PERIODS_PER_ASSET * len(alphas)
+    note = "With so few periods for each asset it rejects too often; GRS does not." * is_short
+    test = chi2_test(_ALPHAS, statistic, len(alphas), note)
     return with_f(test, fit.freedom.wald_f(statistic, len(alphas)))
 
 
