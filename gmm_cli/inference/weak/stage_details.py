@@ -104,7 +104,7 @@ def _tables(stages: FirstStages, layout: IvLayout, level: float) -> dict[str, De
 def _fit(stages: FirstStages, whole: ReducedForm, j: int, s: Array, constants: int) -> Cells:
     """R² about the mean if there is a constant, and the F of all the other instruments."""
     slopes, error = whole.slopes[constants:, j], float(np.sum(whole.error_factor[:, j] ** 2))
-    r2, n, left = 1 - error / (error + slopes @ slopes), stages.n, whole.residual_df
+    r2, n, left = 1 - error / (error + float(slopes @ slopes)), stages.n, whole.residual_df
     try:
         f = n * quadratic(slopes, s[constants:, constants:]) * stages.correction / len(slopes)
     except EstimationError:
