@@ -9,6 +9,8 @@ from typing import ClassVar
 QUIET_START_S = 0.5
 REDRAW_S = 0.1
 FIRST_LOG_LINE_S, LOG_LINE_S = 2.0, 10.0
+NEARLY_DONE_S = 1.0
+"""A log gets no line for work that is about to end, unless it has long had none."""
 BAR_WIDTH = 24
 
 
@@ -42,13 +44,15 @@ class Progress:
             or (self._total is not None and self._done >= self._total)
         ):
             return
-        self._due = now + (REDRAW_S if self._live else LOG_LINE_S)
         count = f"{self._done}/{self._total}"
         if self._total is None:
             count = f"{self._done} so far, {now - self._started:.0f} s"
         elif self._done:
             left = (now - self._started) * (self._total - self._done) / self._done
             count += f", about {left:.0f} s left"
+            if left < NEARLY_DONE_S and not self._live and now < self._due + LOG_LINE_S:
+                return
+        self._due = now + (REDRAW_S if self._live else LOG_LINE_S)
         if self._live:
             self._draw(count)
         else:

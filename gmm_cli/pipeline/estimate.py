@@ -121,7 +121,9 @@ def _result(prepared: Prepared, fit: Fit, findings: Findings, notes: Notes) -> R
     if files := {**prepared.engine.files(), **prepared.problem.files}:
         result["provenance"]["files"] = files
     if spec.output.labels_from_data:
-        result["variable_labels"] = prepared.engine.variable_labels()
+        from gmm_cli.pipeline.data_labels import data_labels
+
+        result["variable_labels"] = data_labels(prepared.data)
     for name, errors in findings.other_errors.items():
         result["parameters"][name].update(cast("Any", errors))
     if findings.reduced_form:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gmm_cli.assembly.problem import Inputs, Problem
-from gmm_cli.core.errors import Fault, Key, SpecError, suggest
+from gmm_cli.core.errors import Fault, GmmError, Key, SpecError, suggest
 from gmm_cli.core.notes import Notes
 from gmm_cli.covariance.choice import choose_covariance, labelling_for
 from gmm_cli.data.engine import Engine
@@ -47,7 +47,7 @@ def prepare(
     `window` keeps the periods from its first to its last, as one side of a break does.
     """
     spec = spec.with_defaults()
-    engine = choose_engine(_with_table_as_data(spec, context), context, notes)
+    engine = _engine(spec, context, notes)
     data = Dataset(engine, spec.data, labelling_for(spec.data, spec.covariance), notes)
     data.window = window
     for key, sources in (required or {}).items():
@@ -86,11 +86,11 @@ def judge_meaning(prepared: Prepared, notes: Notes) -> None:
     check_meaning(Model(prepared.data, prepared.problem, prepared.spec.covariance, comments), notes)
 
 
-def _with_table_as_data(spec: Spec, context: Context) -> Spec:
+def _engine(spec: Spec, context: Context, notes: Notes) -> Engine:
     """A model without rows has a table of its own, which is read as data are."""
     key, name = spec.template.data_key, spec.model.template
     if key is None:
-        return spec
+        return choose_engine(spec, context, notes)
     given = {
         "data": spec.data != DataSpec(),
         **{other: getattr(spec, other) for other in ("bootstrap", "selection", "simulation")},
@@ -101,7 +101,11 @@ def _with_table_as_data(spec: Spec, context: Context) -> Spec:
     path = getattr(spec.model, key)
     if path is None and context.source is None:
         raise SpecError(f"The model names no {key}.", f"Add '{key}: FILE'.", ("model",))
-    return spec.model_copy(update={"data": DataSpec(path=path, engine="memory")})
+    reading = spec.model_copy(update={"data": DataSpec(path=path, engine="memory")})
+    try:
+        return choose_engine(reading, context, notes)
+    except GmmError as error:
+        raise error.of([replace(fault, key=("model", key)) for fault in error.faults]) from None
 
 
 def method_of(spec: Spec, problem: Problem, folder: Path, notes: Notes) -> Method:

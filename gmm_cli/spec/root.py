@@ -4,7 +4,7 @@ from functools import reduce
 from operator import or_
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 
 from gmm_cli.assembly.section import ModelSection
 from gmm_cli.assembly.template import Template
@@ -19,6 +19,8 @@ from gmm_cli.inference.section import Request
 from gmm_cli.spec.output import OutputSpec
 from gmm_cli.spec.selection import SelectionSpec
 from gmm_cli.templates import TEMPLATE_NAMES, template_named
+
+_PANEL_COMMANDS = ("xtabond", "xtabond2")
 
 
 def _with_template_name(value: Any) -> Any:
@@ -68,6 +70,14 @@ class Spec(Section):
     @property
     def template(self) -> Template:
         return template_named(self.model.template)
+
+    @field_validator("as_printed")
+    @classmethod
+    def _command_fits_the_model(cls, command: str | None, known: ValidationInfo) -> str | None:
+        model = known.data.get("model")
+        if command in _PANEL_COMMANDS and model and template_named(model.template).units == "rows":
+            raise ValueError("That command fits dynamic panels. Remove 'as_printed'.")
+        return command
 
     def with_defaults(self) -> Self:
         """Fill in the defaults that depend on other sections."""

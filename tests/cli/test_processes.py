@@ -97,7 +97,7 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, termina
     monkeypatch.setattr("sys.stderr", stream)
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setenv("COLUMNS", "80")
-    for name in ("QUIET_START_S", "REDRAW_S", "LOG_LINE_S"):
+    for name in ("QUIET_START_S", "REDRAW_S", "LOG_LINE_S", "NEARLY_DONE_S"):
         monkeypatch.setattr(progress, name, 0)
     list(Processes(1, show_progress=False).map(abs, range(4), "Draws"))
     assert stream.getvalue() == ""

@@ -81,7 +81,7 @@ CORRECTIONS = (
     ),
     Correction(
         "`match: stata` and `ivreg2` give robust errors under sampling weights, and ivreg2's own "
-        "J after LIML and Kleibergen-Paap F under HAC",
+        "Kleibergen-Paap F under HAC",
         lambda spec: spec["match"] in ("stata", "ivreg2"),
         ("",),
     ),
