@@ -20,3 +20,4 @@ models:
   liml: {weighting: {scheme: liml, many_instruments: true}, covariance: iid}
   jackknife: {weighting: jackknife}
   cue: {weighting: cue}
+  cue_many_moments: {weighting: cue, covariance: {form: many_moments}}

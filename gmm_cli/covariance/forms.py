@@ -17,6 +17,8 @@ class Form:
     note: str = ""
     """For the note under a table, where the usual form goes unsaid."""
     needs_efficient_weight: bool = False
+    is_correction: bool = False
+    """It adds noise that the usual formula leaves out, and so is worth trying in a diagnosis."""
     check: OnUse | None = None
     """Refuses a model and a method to which it does not apply."""
 
@@ -29,6 +31,7 @@ MANY_MOMENTS = Form(
     "Newey and Windmeijer's, for many weak moments",
     "allowing for many weak moments",
     needs_efficient_weight=True,
+    is_correction=True,
     check=OnUse("gmm_cli.estimators.many_moments", "check"),
 )
 FORMS = {
@@ -55,6 +58,7 @@ FORMS = {
             "with Windmeijer's correction",
             "with Windmeijer's correction",
             needs_efficient_weight=True,
+            is_correction=True,
         ),
         Form(
             "misspecification",

@@ -19,6 +19,12 @@ _PAIRS_AT_ONCE, _PAIRS_KEPT = 2**20, 2**24
 _MARGIN = 1e-9
 
 
+def unit_vectors(latitude: Array, longitude: Array) -> Array:
+    north, east = np.radians(latitude), np.radians(longitude)
+    ring = np.cos(north)
+    return np.column_stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)])
+
+
 class Neighbours:
     """A k-d tree of points in three dimensions, where no date line or pole is special.
 
@@ -28,10 +34,7 @@ class Neighbours:
     def __init__(self, coordinates: Array, kernel: Kernel, cutoff_km: float) -> None:
         self.coordinates, self._kernel, self._cutoff_km = coordinates, kernel, cutoff_km
         places, index = np.unique(coordinates[0] + 1j * coordinates[1], return_inverse=True)
-        north, east = np.radians(places.real), np.radians(places.imag)
-        points = np.column_stack(
-            [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-        )
+        points = unit_vectors(places.real, places.imag)
         # In a tree's order, any run of points lies close together.
         order = KDTree(points).indices
         self.place, self._tree = np.argsort(order)[index], KDTree(points[order])

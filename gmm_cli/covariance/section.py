@@ -13,7 +13,9 @@ from gmm_cli.covariance.record import CovarianceType
 from gmm_cli.covariance.types import COVARIANCES
 
 if TYPE_CHECKING:
-    TypeName = KernelName = Form = str
+    TypeName = str
+    KernelName = str
+    Form = str
 else:
     TypeName, KernelName, Form = (Literal[tuple(t)] for t in (COVARIANCES, KERNELS, FORMS))
 BandwidthRule = Literal["auto", "andrews", "newey_west", "r_gmm"]

@@ -52,7 +52,7 @@ def _spectral_product(values: Array, weights: Array, left: slice, right: slice) 
     size = smooth_number(values.shape[1] + len(weights))
     gain = 2 * np.fft.rfft(weights, size).real - weights[0]
     gain[1:-1] *= 2  # these frequencies stand for their mirror images too
-    spectrum = np.fft.rfft(values, size).view(float)
+    spectrum = np.ascontiguousarray(np.fft.rfft(values, size)).view(float)
     return (spectrum[left] * np.repeat(gain, 2)) @ spectrum[right].T / size
 
 

@@ -30,14 +30,14 @@ class Spatial(SumOfProducts):
         return f"Conley's, {KERNELS[self.kernel].title} kernel, cutoff {self.cutoff_km:,g} km"
 
     def neighbours(self, model: MomentModel) -> Neighbours:
-        coordinates = np.hstack(model.chunks.fold(lambda chunk: [chunk.labels.coordinates]))
+        coordinates = np.hstack(model.chunks.fold(lambda c: [np.asarray(c.labels.coordinates)]))
         if not self._latest or not np.array_equal(self._latest[0].coordinates, coordinates):
             self._latest[:] = [Neighbours(coordinates, KERNELS[self.kernel], self.cutoff_km)]
         return self._latest[0]
 
     def total(self, model: MomentModel, theta: Array, series: Series, split: int | None) -> Array:
         neighbours, values = self.neighbours(model), model.fold(theta, lambda u: [series(u)])
-        sums = np.array([np.bincount(neighbours.place, row) for row in np.hstack(values)])
+        sums = np.array([np.bincount(neighbours.place, row) for row in np.hstack(values)], float)
         return neighbours.smoothed(sums[:split]) @ sums[split or 0 :].T
 
     def review(self, model: MomentModel, notes: Notes) -> None:

@@ -34,6 +34,8 @@ class Scheme:
     needs_linear_iv: bool = False
     needs_independent_blocks: bool = False
     """It works on independent rows or one-way clusters, not on S alone."""
+    is_rival: bool = True
+    """A diagnosis tries it unasked. Not so those that mostly agree with a quicker one."""
     exports: tuple[str, ...] = ()
     """The exports that only it can give."""
 
@@ -56,6 +58,7 @@ def _k_class(name: str, title: str, *keys: str, required: tuple[str, ...] = ()) 
         check=_at("k_class.fit", "check"),
         has_own_variance=True,
         needs_linear_iv=True,
+        is_rival=not required,
     )
 
 
@@ -70,6 +73,7 @@ def _likelihood(name: str, title: str) -> Scheme:
         is_efficient=True,
         is_self_weighted=True,
         needs_independent_blocks=True,
+        is_rival=False,
         exports=("probabilities",),
     )
 
@@ -108,6 +112,7 @@ SCHEMES = {
             holds_weight=True,
             is_efficient=True,
             is_self_weighted=True,
+            is_rival=False,
         ),
         Scheme(
             "cue",

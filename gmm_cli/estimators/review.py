@@ -81,8 +81,9 @@ def _suggest_cosines(fit: Fit, notes: Notes) -> None:
     model, n, influence = fit.model, fit.model.counts.units, fit.estimate.last.influence
     if not fit.method.covariance.smooths_rows or n > _LONG_SERIES or not model.chunks.in_memory:
         return
-    entities = model.chunks.fold(lambda c: set(np.unique(c.labels.entity).tolist()), set.union)
-    if len(entities) > 1:
+    from gmm_cli.covariance.pairs import spacing_of
+
+    if spacing_of(model.chunks).entities > 1:
         return
     series = np.hstack(model.fold(fit.theta, lambda units: [influence @ units.values()]))
     series = series[fit.standard_errors > 0]
@@ -114,9 +115,8 @@ def _noise_share(fit: Fit) -> float:
     step, n = fit.estimate.last, fit.model.counts.units
     bread, root = step.bread_root @ step.bread_root.T, step.weight.root
     # Each unit adds about the same, so the first few thousand tell the mean.
-    chunk = fit.model.chunks.fold(
-        lambda c: c if fit.model.needs_all_rows else c.take(slice(_LONG_SERIES)), lambda a, b: a
-    )
+    first = slice(None if fit.model.needs_all_rows else _LONG_SERIES)
+    chunk = fit.model.chunks.fold(lambda own: own.take(first), lambda earlier, _: earlier)
     units = Contributions(fit.model.equations, chunk, fit.theta, None)
     moved = units.labels.for_squaring(units.weighted(np.tensordot(bread, units.derivatives, 1)))
     own = np.array([np.sum((root @ units.instruments.expand(slopes)) ** 2) for slopes in moved])

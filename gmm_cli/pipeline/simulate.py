@@ -14,14 +14,13 @@ from gmm_cli.core.workers import InProcess, Workers
 from gmm_cli.data.generated.samples import Generator
 from gmm_cli.data.generated.section import SimulationSpec
 from gmm_cli.data.table import Source
-from gmm_cli.estimators.schemes import fit_model
 from gmm_cli.estimators.step import Step
 from gmm_cli.estimators.stepped import is_settled
 from gmm_cli.inference.answers import check_requests, infer
 from gmm_cli.inference.efficient import FAILURES, cause_of, kind_of_failure
 from gmm_cli.inference.names import matching
 from gmm_cli.pipeline.context import Context
-from gmm_cli.pipeline.estimate import diagnosed, ready
+from gmm_cli.pipeline.estimate import diagnosed, fitted, ready
 from gmm_cli.pipeline.prepare import Prepared, method_of
 from gmm_cli.pipeline.requests import requests_of
 from gmm_cli.pipeline.tally import Outcome, tally
@@ -116,7 +115,7 @@ class Experiment:
                 method = replace(
                     method_of(spec, problem, self.context.folder, notes), root=roots.get(key)
                 )
-                fit = fit_model(problem.model, method, notes)
+                fit = fitted(replace(prepared, spec=spec, method=method), notes)
                 if is_settled(fit.model, fit.estimate.last) and fit.estimate.variance is None:
                     roots[key] = fit.estimate.last
                 findings = (

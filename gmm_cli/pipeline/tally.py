@@ -45,6 +45,8 @@ class Outcome(NamedTuple):
     def _add_test(self, name: str, test: TestResult, truth: Mapping[str, float]) -> None:
         if test["p_value"] is not None or test["statistic"] is None:
             self.p_values[name] = _float(test["p_value"])
+        if "f_p_value" in test:
+            self.p_values[f"{name} (F)"] = _float(test["f_p_value"])
         if "bootstrap_p_value" in test:
             self.p_values[f"{name} (bootstrap)"] = _float(test["bootstrap_p_value"])
         if "set" in test and (value := truth.get(test["parameters"][0])) is not None:
@@ -117,8 +119,9 @@ def _mean(values: Array) -> Measured:
     return {"value": float(values.mean()), "mc_error": float(values.std() / len(values) ** 0.5)}
 
 
-def _median(values: Array) -> Measured:
-    """Its error comes from the order statistics that bound a 95% interval."""
+def median(figures: Iterable[float]) -> Measured:
+    """Of the known ones. Its error comes from the order statistics that bound a 95% interval."""
+    values = _known(figures)
     if len(values) < 4:
         return {"value": None, "mc_error": None}
     reach = 0.98 / len(values) ** 0.5
@@ -140,9 +143,9 @@ def _accuracy(errors: Sequence[tuple[float, float]]) -> dict[str, Measured]:
     gaps, standard_errors = map(_known, zip(*errors, strict=True))
     return {
         "bias": _mean(gaps),
-        "median_bias": _median(gaps),
+        "median_bias": median(gaps),
         "rmse": _root_mean(gaps**2),
-        "median_absolute_error": _median(np.abs(gaps)),
+        "median_absolute_error": median(np.abs(gaps)),
         "std_dev": _root_mean((gaps - gaps.sum() / max(len(gaps), 1)) ** 2),
         "mean_std_error": _mean(standard_errors),
     }

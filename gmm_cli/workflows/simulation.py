@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from gmm_cli.core.errors import GmmError, SpecError
-from gmm_cli.core.result import SCHEMA_VERSION, Cell, SimulationResult
+from gmm_cli.core.result import SCHEMA_VERSION, Cell, RunWarning, SimulationResult
 from gmm_cli.pipeline.context import Context
 from gmm_cli.pipeline.estimate import as_json, versions
 from gmm_cli.pipeline.simulate import Experiment
@@ -75,7 +75,7 @@ def _planned(
         return experiment, experiment.truths(names)
 
 
-def _failure_warning(cell: Cell) -> dict[str, str]:
+def _failure_warning(cell: Cell) -> RunWarning:
     cause, count = next(iter(cell["failures"].items()))
     return {
         "code": "failed_draws",

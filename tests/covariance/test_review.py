@@ -76,10 +76,10 @@ def test_cosines_are_suggested_for_a_short_persistent_series(n, rho, is_due):
     assert ("ewc" in suggestions(result)) == is_due and not result["warnings"]
 
 
-def many_instruments(seed, concentration, n=400, count=20):
+def many_instruments(seed, concentration, n=400, count=20, rho=0.5):
     rng = np.random.default_rng(seed)
     z, (u, v) = rng.standard_normal((count, n)), rng.standard_normal((2, n))
-    x = np.sqrt(concentration / (n * count)) * z.sum(axis=0) + 0.5 * u + 0.75**0.5 * v
+    x = np.sqrt(concentration / (n * count)) * z.sum(axis=0) + rho * u + (1 - rho**2) ** 0.5 * v
     names = [f"z{j}" for j in range(count)]
     model = {"template": "iv", "dependent": "y", "endogenous": "x", "instruments": names}
     return model, {"y": x + u, "x": x, **dict(zip(names, z, strict=True))}

@@ -89,3 +89,13 @@ def test_a_weight_file_may_name_its_moments(text, tmp_path):
     if "const" in text:
         with pytest.raises(DataError, match="lacks other"):
             read_weight_root(path, ["const", "other"])
+
+
+@pytest.mark.parametrize("many", [False, True])
+def test_liml_keeps_its_digits_beside_calendar_years(many):
+    c, weighting = rows(), {"scheme": "liml", "many_instruments": many}
+    spec = {"model": {**IV, "exogenous": ["year", "year^2"]}, "weighting": weighting}
+    raw, centred = (
+        run({**spec, "covariance": "iid"}, c | {"year": first + c["t"] % 7}) for first in (2000, -3)
+    )
+    assert_allclose(standard_errors(raw)[2:], standard_errors(centred)[2:], rtol=1e-7)

@@ -58,7 +58,7 @@ class Labels:
 
     @staticmethod
     def join(pieces: Sequence["Labels"]) -> "Labels":
-        joined = {
+        joined: dict[str, Any] = {
             name: np.concatenate([getattr(piece, name) for piece in pieces], axis=-1)
             for name in pieces[0]._arrays()
         }

@@ -120,7 +120,7 @@ def _estimate(
         variance = many_instrument_variance(model, projection, theta)
         notes.remark("Standard errors allow many instruments (Hansen, Hausman and Newey 2008).")
     else:
-        variance = bread @ _meat(model, method, projection, theta, kappa) @ bread
+        variance = bread @ _meat(model, method, projection, theta, kappa) @ bread.T
     if model.iv is not None and not model.iv.endogenous:
         notes.remark("With no endogenous regressor, every k-class estimate is least squares.")
     findings = _findings(model, method, theta, kappa)
@@ -131,15 +131,14 @@ def _estimate(
 def _meat(
     model: MomentModel, method: Method, projection: Projection, theta: Array, kappa: float
 ) -> Array:
-    """Π'SΠ, with Π the first stage. Under iid, what makes V equal σ²(X'(I − κM)X)⁻¹."""
-    regressors = projection.triangle[:, :-1]
-    fitted = projection.explained @ regressors
+    """Π'SΠ, with Π the first stage of Q. Under iid, what makes V equal σ²(X'(I − κM)X)⁻¹."""
+    fitted = projection.explained[:, :-1]
     slopes, covariance = np.linalg.solve(projection.instruments, fitted), method.covariance
     if not covariance.is_homoskedastic:
         return slopes.T @ covariance.matrix(model, theta) @ slopes
     n, residual = model.counts.units, projection.residual(theta)
     sigma2 = residual @ residual * n / (n - model.counts.absorbed)
-    unexplained = regressors.T @ regressors - fitted.T @ fitted
+    unexplained = np.eye(len(theta)) - fitted.T @ fitted
     s = replace(covariance, center=False).matrix(model, theta)
     return slopes.T @ s @ slopes + (1 - kappa) * sigma2 * unexplained
 

@@ -15,7 +15,7 @@ from gmm_cli.models.model import MomentModel
 def many_instrument_variance(model: MomentModel, projection: Projection, theta: Array) -> Array:
     """n V = H⁻¹ΣH⁻¹, with H = X'(P − αI)X/n and α = u'Pu/u'u (Bekker 1994)."""
     n, explained = model.counts.units, projection.explained
-    regressors, residual = projection.triangle[:, :-1], projection.residual(theta)
+    regressors, residual = np.eye(len(theta) + 1)[:, :-1], projection.residual(theta)
     squares = float(residual @ residual)
     alpha = float(np.sum((explained @ residual) ** 2)) / squares
     # X̃ is what is left of X after its regression on u.
@@ -26,7 +26,7 @@ def many_instrument_variance(model: MomentModel, projection: Projection, theta: 
     bekker = sigma2 * ((1 - 2 * alpha) * fitted.T @ fitted + alpha**2 * purged.T @ purged)
     bread = projection.solve(1 / (1 - alpha))[1] / (1 - alpha)
     shape = _shape_terms(model, projection, theta, loadings, fitted, squares)
-    return bread @ (bekker + shape) @ bread
+    return bread @ (bekker + shape) @ bread.T
 
 
 def _shape_terms(
@@ -40,9 +40,10 @@ def _shape_terms(
     """(A + A' + B)/n, which vanishes with normal errors or equal leverages."""
     n, count = model.counts.units, len(model.moments)
     whiten, tau = np.linalg.inv(projection.instruments).T, count / n
+    unscale = projection.unscale
 
     def sums(units: Contributions) -> tuple[Array, Array, Array, Array]:
-        regressors, u = -units.derivatives[:, 0], units.residuals[0]
+        regressors, u = -unscale.T @ units.derivatives[:, 0], units.residuals[0]
         z = whiten @ units.instruments.blocks[0].values
         leverage = (z**2).sum(axis=0) / n
         v = regressors - np.outer(loadings, u) - fitted.T @ z
@@ -51,7 +52,7 @@ def _shape_terms(
         return z @ (leverage - tau), counted @ u**2, fourth, units.weighted(leverage) @ leverage
 
     uneven, third, fourth, leverage_squares = model.fold(theta, sums)
-    a = np.outer(uneven @ projection.explained @ projection.triangle[:, :-1], third / n)
+    a = np.outer(uneven @ projection.explained[:, :-1], third / n)
     kappa = leverage_squares / count
     b = count * (kappa - tau) / (n * (1 - 2 * tau + kappa * tau)) * fourth
     return (a + a.T + b) / n

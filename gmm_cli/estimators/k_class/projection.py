@@ -44,12 +44,20 @@ class Projection:
         """Q'(I − κM)Q."""
         return kappa * self.explained.T @ self.explained + (1 - kappa) * np.eye(len(self.triangle))
 
+    @property
+    def unscale(self) -> Array:
+        """From coefficients on Q to those on X."""
+        return np.linalg.inv(self.triangle[:-1, :-1])
+
     def solve(self, kappa: float) -> tuple[Array, Array]:
-        """The estimate, and the inverse of X'(I − κM)X/n."""
+        """The estimate, and its response to Q'u: (X'(I − κM)X/n)⁻¹ times X's triangle, transposed.
+
+        A variance is formed in Q's coordinates, since in X's collinearity would cost its digits.
+        """
         gram = self.curvature(kappa)
-        unscale, inverse = np.linalg.inv(self.triangle[:-1, :-1]), np.linalg.inv(gram[:-1, :-1])
+        inverse = np.linalg.inv(gram[:-1, :-1])
         shift = self.triangle[:-1, -1] + inverse @ gram[:-1, -1] * self.triangle[-1, -1]
-        return self.origin + unscale @ shift, unscale @ inverse @ unscale.T
+        return self.origin + self.unscale @ shift, self.unscale @ inverse
 
     def residual(self, theta: Array) -> Array:
         """u/√n at theta, in the coordinates of Q."""

@@ -1,6 +1,6 @@
 """Which kind of resampling keeps the dependence that the covariance allows for."""
 
-from gmm_cli.core.errors import SpecError
+from gmm_cli.core.errors import Key, SpecError
 from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.inference.bootstrap.copies import MOST_COPIES
 from gmm_cli.inference.bootstrap.resampling import period_count
@@ -34,13 +34,7 @@ def resampling_type(options: BootstrapSpec, covariance: CovarianceSpec, model: M
         raise SpecError(f"The type '{kind}' would {broken}.", fix, _KEY)
     if kind == "block":
         _check_blocks(options, covariance, model)
-    if not ways and labels.copies is not None and model.counts.units > MOST_COPIES:
-        raise SpecError(
-            f"The frequency weights stand for {model.counts.units:,} observations, each of which "
-            f"is drawn; the limit is {MOST_COPIES:,}.",
-            "So many need no bootstrap. Remove it, or cluster.",
-            _KEY,
-        )
+    check_copies(model, _KEY)
     if kind in ("pairs", "block") and model.counts.absorbed and not ways:
         raise SpecError(
             "Rows are not independent once their fixed effects are removed.",
@@ -48,6 +42,17 @@ def resampling_type(options: BootstrapSpec, covariance: CovarianceSpec, model: M
             _KEY,
         )
     return kind
+
+
+def check_copies(model: MomentModel, key: Key) -> None:
+    labels = model.chunks.gather("The bootstrap")[0].labels
+    if labels.clusters is None and labels.copies is not None and model.counts.units > MOST_COPIES:
+        raise SpecError(
+            f"The frequency weights stand for {model.counts.units:,} observations, each of which "
+            f"is drawn; the limit is {MOST_COPIES:,}.",
+            "So many independent rows need no resampling. If they are not independent, cluster.",
+            key,
+        )
 
 
 def _check_blocks(options: BootstrapSpec, covariance: CovarianceSpec, model: MomentModel) -> None:

@@ -40,7 +40,8 @@ class Draws(NamedTuple):
     def join(pieces: Sequence["Draws"]) -> "Draws":
         if not pieces:
             return Draws(np.empty((0, 0)), np.empty((0, 0)), {})
-        values, errors = (np.vstack([piece[field] for piece in pieces]) for field in (0, 1))
+        values = np.vstack([piece.values for piece in pieces])
+        errors = np.vstack([piece.errors for piece in pieces])
         statistics = {
             name: np.concatenate(
                 [p.statistics.get(name, np.full(len(p.values), np.nan)) for p in pieces]
@@ -65,7 +66,9 @@ class Replication:
         wild = self.sample
         if not isinstance(wild, Wild) or any(self.j_updates.values()):
             return None
-        return sums.WildSums.of(wild, self.method) if sums.applies(wild, self.method) else None
+        return (
+            sums.WildSums.of(wild, self.method) if sums.applies(wild.model, self.method) else None
+        )
 
     def run(self, count: int, workers: Workers, label: str) -> tuple[Draws, Counter[str]]:
         """The draws that could be estimated, and the causes of the others' failure."""

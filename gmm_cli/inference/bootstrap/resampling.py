@@ -80,7 +80,11 @@ class Resampler:
     def _clusters(self, draw: int) -> tuple[Ints, Labels]:
         count = len(self._groups[1]) - 1
         units, codes = self._members(self._indices(draw, np.arange(count), count))
-        return units, replace(self._sample.labels.take(units), clusters=codes[None])
+        labels = replace(self._sample.labels.take(units), clusters=codes[None])
+        if labels.entity is None:
+            return units, labels
+        is_new = (np.diff(labels.entity, prepend=-1) != 0) | (np.diff(codes, prepend=-1) != 0)
+        return units, replace(labels, entity=np.cumsum(is_new))
 
     def _blocks(self, draw: int) -> tuple[Ints, Labels]:
         """Blocks wrap around, so that every period is as likely and the recentring is exact."""

@@ -47,7 +47,7 @@ def bootstrap(
     assert options is not None
     kind = resampling_type(options, covariance, fit.model)
     sample, title = _sampler(kind, options, fit, fit.theta)
-    walds = _walds(requests, fit, findings)
+    walds = wald_restrictions(requests, fit, findings)
     replication = Replication(
         sample,
         replace(
@@ -105,7 +105,8 @@ def _sampler(
     return Resampler(model, kind, options.seed, length), f"circular blocks of {length}"
 
 
-def _walds(requests: Requests, fit: Fit, findings: Findings) -> dict[str, Functions]:
+def wald_restrictions(requests: Requests, fit: Fit, findings: Findings) -> dict[str, Functions]:
+    """Of the requested Wald tests that can be repeated on another sample."""
     return {
         name: independent(
             restriction_functions(name, test.restrictions, requests.vocabulary, fit.model), fit

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmm_cli.core.arrays import Array, Ints, Mask
+from gmm_cli.covariance.base import Series
 from gmm_cli.covariance.forms import SANDWICH
 from gmm_cli.estimators.blocks import by_cluster, is_clustered
 from gmm_cli.estimators.fit import Method
@@ -34,9 +35,9 @@ class Solutions(NamedTuple):
     sure: Mask
 
 
-def applies(wild: Wild, method: Method) -> bool:
+def applies(model: MomentModel, method: Method) -> bool:
     """To steps with a closed form, whose S is a plain sum over the multipliers' own blocks."""
-    model, covariance, weighting = wild.model, method.covariance, method.weighting
+    covariance, weighting = method.covariance, method.weighting
     k, count, layout = len(model.parameters), len(model.moments), model.iv
     labels = model.chunks.gather("The bootstrap")[0].labels
     has_few_steps = weighting.kind.holds_weight and not weighting.kind.is_self_weighted
@@ -106,7 +107,8 @@ class WildSums:
 
 def _block_sums(model: MomentModel, method: Method) -> tuple[Ints, Array]:
     slopes = (partial(Contributions.derivative, parameter=j) for j in range(len(model.parameters)))
-    every, theta = [Contributions.values, *slopes], model.start
+    every: list[Series] = [Contributions.values, *slopes]
+    theta = model.start
     if is_clustered(method):
         sums = [by_cluster(model, theta, series) for series in every]
         return sums[0][0], np.array([values.T for _, values in sums])

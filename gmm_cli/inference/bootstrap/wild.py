@@ -3,7 +3,7 @@
 The multipliers have mean zero, so the moments hold in the resampled world without recentring.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -80,6 +80,8 @@ class Wild:
     spread: float = 1.0
     """The multipliers' standard deviation."""
     blocks: Callable[[Labels], Ints | None] = first_way
+    drawn: Sequence[Array] | None = None
+    """What the multipliers act on in each chunk, if not the `errors` that they replace."""
 
     @classmethod
     def of(cls, model: MomentModel, level_factor: float, weights: str, seed: int) -> "Wild":
@@ -92,8 +94,8 @@ class Wild:
         return cls(model, weights, seed, level_factor**0.5)
 
     @cached_property
-    def _errors(self) -> list[Array]:
-        """For each chunk, what the multipliers act on."""
+    def errors(self) -> list[Array]:
+        """For each chunk: the residuals, or one linear equation's reduced-form errors."""
         model, layout = self.model, self.model.iv
         residuals = model.fold(model.start, lambda units: [units.residuals])
         if layout is None:
@@ -110,19 +112,22 @@ class Wild:
 
     def __call__(self, draw: int) -> MomentModel:
         pieces, first = [], 0
-        for chunk, errors in zip(self.model.chunks.gather(""), self._errors, strict=True):
+        every = zip(
+            self.model.chunks.gather(""), self.errors, self.drawn or self.errors, strict=True
+        )
+        for chunk, errors, drawn in every:
             blocks = self.blocks(chunk.labels)
             if blocks is None and chunk.labels.copies is not None:
                 pieces.append(self._by_copy(chunk, errors, draw, first))
             else:
                 blocks = first + np.arange(len(chunk)) if blocks is None else blocks
-                pieces.append((chunk, errors * (self.multipliers(draw, blocks) - 1)))
+                pieces.append((chunk, drawn * self.multipliers(draw, blocks) - errors))
             first += chunk.labels.count
         return self._shifted(pieces)
 
     def times(self, multiplier: float) -> MomentModel:
         """The sample in which all the errors have one multiplier."""
-        pairs = zip(self.model.chunks.gather(""), self._errors, strict=True)
+        pairs = zip(self.model.chunks.gather(""), self.errors, strict=True)
         return self._shifted([(chunk, errors * (multiplier - 1)) for chunk, errors in pairs])
 
     def _by_copy(self, chunk: Chunk, errors: Array, draw: int, first: int) -> tuple[Chunk, Array]:
@@ -147,7 +152,7 @@ class Wild:
                 data[[layout.dependent, *layout.endogenous.values()]] += shifts
             chunks.append(Chunk(data, chunk.labels))
         if layout is None:
-            shifted = _Shifted(model.equations, len(self._errors[0]))
+            shifted = _Shifted(model.equations, len(self.errors[0]))
             return replace(model, equations=shifted, has_loss=False).on(chunks)
         return model.on(chunks).with_gram(model.gram)
 

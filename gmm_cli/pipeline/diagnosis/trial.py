@@ -1,0 +1,176 @@
+"""The spec and its alternatives, fitted to the same samples."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from gmm_cli.core.arrays import Array
+from gmm_cli.core.diagnosis import Verdict
+from gmm_cli.core.findings import Findings, chi2_test, estimate_row
+from gmm_cli.core.notes import Notes
+from gmm_cli.core.progress import Progress
+from gmm_cli.core.result import Estimate, TestResult
+from gmm_cli.core.workers import InProcess, Workers
+from gmm_cli.estimators.fit import Fit, Method
+from gmm_cli.estimators.schemes import refit
+from gmm_cli.inference.answers import infer
+from gmm_cli.inference.efficient import FAILURES, cause_of, guarded, kind_of_failure
+from gmm_cli.inference.requests import Requests
+from gmm_cli.inference.restrictions.functions import Functions
+from gmm_cli.inference.restrictions.statistics import wald_statistic
+from gmm_cli.inference.wald import with_f
+from gmm_cli.models.model import Counts, MomentModel
+from gmm_cli.pipeline.diagnosis.rivals import Changes
+from gmm_cli.pipeline.tally import Outcome, median, tally
+
+_TASKS = 50
+# The alternatives cost far more together than the spec, so they get one in so many samples.
+_EVERY = 3
+ROBUST_SET = "robust_set"
+"""The name of the test whose acceptance of the truth is a set's coverage."""
+
+
+@dataclass(frozen=True)
+class Contender:
+    """A way to form intervals. One with no `method` of its own takes the spec's own fit."""
+
+    label: str
+    changes: Changes
+    requests: Requests
+    method: Method | None = None
+    counts: Counts | None = None
+    finishers: Sequence[Callable[[Fit], Fit]] = ()
+
+
+class Attempt(NamedTuple):
+    outcome: Outcome
+    widths: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The first contender is the spec itself. `walds` are its restrictions and their true value."""
+
+    sample: Callable[[int], MomentModel]
+    contenders: Sequence[Contender]
+    truth: Mapping[str, float]
+    level: float
+    walds: Mapping[str, tuple[Functions, Array]] = field(default_factory=dict)
+
+    def run(self, count: int, workers: Workers) -> list[Verdict]:
+        step = -(-count // _TASKS)
+        tasks = [range(first, min(first + step, count)) for first in range(0, count, step)]
+        draws = [draw for done in workers.map(self, tasks, "Drawing samples") for draw in done]
+        return [
+            self._verdict(contender, [draw[index] for draw in draws if index < len(draw)])
+            for index, contender in enumerate(self.contenders)
+        ]
+
+    def __call__(self, draws: range) -> list[list[Attempt | str]]:
+        # The tests within a sample would draw their own progress over that of the samples.
+        shown, Progress.by_default = Progress.by_default, False
+        try:
+            with np.errstate(all="ignore"):
+                return [list(self._draw(draw)) for draw in draws]
+        finally:
+            Progress.by_default = shown
+
+    def _draw(self, draw: int) -> Iterator[Attempt | str]:
+        model = self.sample(draw)
+        own = _fit(self.contenders[0], model)
+        for index, contender in enumerate(self.contenders[: 1 if draw % _EVERY else None]):
+            fit = _fit(contender, model) if index and contender.method else own
+            try:
+                yield fit if isinstance(fit, str) else self._attempt(contender, fit, draw)
+            except FAILURES as error:
+                yield kind_of_failure(cause_of(error))
+
+    def _attempt(self, contender: Contender, fit: Fit, draw: int) -> Attempt | str:
+        requests = contender.requests
+        if options := requests.bootstrap:
+            requests = replace(requests, bootstrap=options.model_copy(update={"seed": draw}))
+        findings = infer(requests, fit, InProcess(), Notes(), diagnostics=False)
+        if ROBUST_SET in findings.tests:
+            return self._of_set(findings.tests[ROBUST_SET])
+        rows = self._rows(fit) | findings.derived
+        for name, row in findings.details.get("bootstrap", {"rows": {}})["rows"].items():
+            if name in rows:
+                rows[name] = cast(Estimate, rows[name] | row)
+        if contender.method:
+            findings.tests |= {name: _wald(name, *wald, fit) for name, wald in self.walds.items()}
+        tests = {name: _as_read(test) for name, test in findings.tests.items()}
+        if not contender.method:
+            tests = {n: t for n, t in tests.items() if "bootstrap_p_value" in findings.tests[n]}
+        outcome = Outcome.of(rows, Findings(tests=tests), Notes(), self.truth)
+        ends = {name: np.array([r["ci_lower"], r["ci_upper"]], float) for name, r in rows.items()}
+        return Attempt(outcome, {name: float(high - low) for name, (low, high) in ends.items()})
+
+    def _rows(self, fit: Fit) -> dict[str, Estimate]:
+        errors, df = fit.standard_errors, fit.freedom.parameter_df
+        return {
+            name: estimate_row(fit.theta[j], errors[j], self.level, df(j))
+            for j, name in enumerate(fit.model.names)
+            if name in self.truth
+        }
+
+    def _of_set(self, test: TestResult) -> Attempt | str:
+        if test["p_value"] is None:
+            return kind_of_failure(test.get("reason", ""))
+        tested, covers = set(test["parameters"]), float(test["p_value"] > 1 - self.level)
+        errors = {name: (math.nan, math.nan) for name in self.truth if name in tested}
+        return Attempt(Outcome(errors, {}, {(name, "coverage"): covers for name in errors}, []), {})
+
+    def _verdict(self, contender: Contender, attempts: Sequence[Attempt | str]) -> Verdict:
+        made = [attempt for attempt in attempts if not isinstance(attempt, str)]
+        outcomes = [a if isinstance(a, str) else a.outcome for a in attempts]
+        cell = tally(contender.label, 0, outcomes, self.truth, [1 - self.level])
+        for name, accuracy in cell["parameters"].items():
+            accuracy["measures"]["median_width"] = median(
+                a.widths.get(name, math.nan) for a in made
+            )
+        return {
+            "label": contender.label,
+            "set": dict(contender.changes),
+            "draws": cell["draws"],
+            "failed": cell["failed"],
+            "failures": cell["failures"],
+            "parameters": cell["parameters"],
+            "size": {n: next(iter(t["rejection"].values())) for n, t in cell["tests"].items()},
+        }
+
+
+def _fit(contender: Contender, model: MomentModel) -> Fit | str:
+    """Or the cause of its failure."""
+    assert contender.method is not None and contender.counts is not None
+    counts = replace(
+        model.counts,
+        clusters=contender.counts.clusters,
+        absorbed_outside_clusters=contender.counts.absorbed_outside_clusters,
+    )
+    try:
+        fit = refit(
+            model if counts == model.counts else replace(model, counts=counts), contender.method
+        )
+        for finish in contender.finishers:
+            fit = finish(fit)
+        return fit
+    except FAILURES as error:
+        return kind_of_failure(cause_of(error))
+
+
+def _wald(name: str, restrictions: Functions, truth: Array, fit: Fit) -> TestResult:
+    def compute() -> TestResult:
+        statistic = wald_statistic(restrictions, fit.theta, fit.variance, truth)
+        form = fit.freedom.wald_f(statistic, len(truth), restrictions.at(fit.theta)[1])
+        return with_f(chi2_test(name, statistic, len(truth)), form)
+
+    return guarded(name, compute)
+
+
+def _as_read(test: TestResult) -> TestResult:
+    """With the one p-value that a reader of the table would go by."""
+    p_value = test.get("bootstrap_p_value", test.get("f_p_value", test["p_value"]))
+    return {"label": "", "statistic": test["statistic"], "df": test["df"], "p_value": p_value}
