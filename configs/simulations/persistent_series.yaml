@@ -1,6 +1,6 @@
 # The mean of a short, persistent series. HAC intervals are too short; cosines come near 95%.
 simulation:
-  draws: 2000
+  draws: 10000
   sizes: 200
   shocks: {e: normal}
   variables: {y: "0.7 * lag(y, 1) + e"}

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from gmm_cli.inference.bootstrap.section import BootstrapSpec
 from gmm_cli.inference.bootstrap.summary import wald_restrictions
 from gmm_cli.inference.printed import printed_fit
 from gmm_cli.inference.requests import Requests
+from gmm_cli.inference.section import RestrictionTest
 from gmm_cli.inference.weak.section import WeakTest
 from gmm_cli.pipeline.context import Context
 from gmm_cli.pipeline.diagnosis.advice import advise, as_yaml
@@ -38,6 +40,7 @@ _INNER_DRAWS = 199
 _MANY_CLUSTERS = 100
 # The second is for one linear equation with spare instruments; elsewhere it adds little.
 _SETS = ("anderson_rubin", "clr")
+_UNASKED: dict[str, Any] = {"tests": {}, "margins": (), "sensitivity": False, "bootstrap": None}
 _LIMITS = (
     "This cannot show whether the instruments are valid or the model is right: the population is "
     "built so that they are.",
@@ -100,9 +103,9 @@ def _trial(
         clustered = changed({"covariance.cluster": spec.data.entity, "weighting": "one_step"})
         labelled = ready(clustered, prepared.context, Notes())
     drawn = samples(fit, labelled.problem.model, labelled.spec.covariance, dependence, seed)
-    asked = replace(requests, margins=(), sensitivity=False, bootstrap=None)
-    walds = {n: test for n, test in requests.tests.items() if not isinstance(test, WeakTest)}
-    findings = infer(replace(asked, tests=walds), fit, prepared.context.workers, Notes(), False)
+    plain = {n: test for n, test in requests.tests.items() if isinstance(test, RestrictionTest)}
+    asked = requests._replace(**_UNASKED | {"tests": plain})
+    findings = infer(asked, fit, prepared.context.workers, Notes(), diagnostics=False)
     focus, truth = _tracked(fit, findings)
     own = _contender("The spec", {}, prepared)
     contenders = [own, *_others(prepared, changed, rivals(spec, fit.model, dependence))]
@@ -134,8 +137,9 @@ def _tracked(fit: Fit, findings: Findings) -> tuple[list[str], dict[str, float]]
 
 
 def _contender(label: str, changes: Changes, prepared: Prepared) -> Contender:
-    asked, method = requests_of(prepared), prepared.method
-    requests = Requests(asked.level, asked.vocabulary, covariance=asked.covariance)
+    # Without the rows and what fits them anew, which a worker process need not be sent.
+    requests = requests_of(prepared)._replace(**_UNASKED, predictor=None, sample=None, refit=None)
+    method = prepared.method
     method = replace(method, optimizer=method.optimizer.model_copy(update={"starts": 1}))
     problem = prepared.problem
     finishers: list[Callable[[Fit], Fit]] = [problem.finish] if problem.finish else []
@@ -170,7 +174,7 @@ def _bootstraps(prepared: Prepared, fit: Fit, requests: Requests) -> Iterator[Co
     is_clustered = fit.method.covariance.independent_blocks == "clusters"
     if is_clustered and clusters <= _MANY_CLUSTERS and sums.applies(fit.model, fit.method):
         options = own if own and own.type == "wild" else BootstrapSpec(type="wild")
-        requests = replace(requests, bootstrap=options.model_copy(update={"draws": _INNER_DRAWS}))
+        requests = requests._replace(bootstrap=options.model_copy(update={"draws": _INNER_DRAWS}))
         yield Contender("bootstrap: wild", {"bootstrap": "wild"}, requests)
 
 
@@ -185,7 +189,7 @@ def _sets(fit: Fit, requests: Requests) -> Iterator[Contender]:
     for kind in _SETS if is_overidentified and model.iv else _SETS[:1]:
         test = WeakTest.model_validate({"type": kind, "at": at, "invert": False})
         changes = {f"tests.{ROBUST_SET}.type": kind}
-        yield Contender(f"{kind} set", changes, replace(requests, tests={ROBUST_SET: test}))
+        yield Contender(f"{kind} set", changes, requests._replace(tests={ROBUST_SET: test}))
 
 
 def _omissions(prepared: Prepared, trial: Trial) -> Iterator[str]:
@@ -197,6 +201,8 @@ def _omissions(prepared: Prepared, trial: Trial) -> Iterator[str]:
     }
     if named := [name for name, applies in held.items() if applies]:
         yield f"Held at the sample's own, and not found again: {', '.join(named)}."
+    if {"time", "space"} & {*dependence_of(prepared)}:
+        yield "Dependence across the borders of blocks is lost, so true coverage may be lower."
     if len(model.moments) > len(model.parameters) and not is_small(model):
         yield "Schemes with no closed form are not tried, as this model would make them too slow."
     if spec.bootstrap and not any(c.requests.bootstrap for c in trial.contenders):

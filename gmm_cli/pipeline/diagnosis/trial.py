@@ -91,7 +91,7 @@ class Trial:
     def _attempt(self, contender: Contender, fit: Fit, draw: int) -> Attempt | str:
         requests = contender.requests
         if options := requests.bootstrap:
-            requests = replace(requests, bootstrap=options.model_copy(update={"seed": draw}))
+            requests = requests._replace(bootstrap=options.model_copy(update={"seed": draw}))
         findings = infer(requests, fit, InProcess(), Notes(), diagnostics=False)
         if ROBUST_SET in findings.tests:
             return self._of_set(findings.tests[ROBUST_SET])
