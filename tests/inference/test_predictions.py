@@ -123,6 +123,11 @@ def test_margins_are_mean_differences_of_predictions(template):
     assert list(cells(result, "std_error").values()) == approx(errors, rel=1e-5)
 
 
+def test_a_level_can_be_asked_for_alone():
+    result = run({"model": ols("factor(sector)"), "margins": ["sector[shop]"]}, COLUMNS)
+    assert result["margins"] == {"sector[shop]": approx(result["parameters"]["sector[shop]"])}
+
+
 def test_lags_and_group_means_are_held():
     model = ols("w", "lag(w)", "group_mean(w, group)", fixed={"w": 0.25})
     spec = {"data": {"time": "t"}, "model": model, "margins": ["w", "lag(w)"]}
@@ -142,10 +147,16 @@ def test_a_slope_that_misses_a_step_says_so():
     assert warning_codes(result) == ["margin_misses_steps"]
 
 
+def test_an_infinite_slope_says_so():
+    result = run({"model": ols("sqrt(count)"), "margins": ["count"]}, COLUMNS)
+    assert warning_codes(result) == ["margin_undefined"]
+
+
 @pytest.mark.parametrize(
     ("model", "column", "cause"),
     [
         (ols("w"), "z1", "does not depend on z1"),
+        (ols("factor(sector)"), "sector[farm]", "a base has none"),
         (ols("w > 0"), "w", "only through steps"),
         (ols("w", "w * decile", absorb="decile"), "decile", "absorbed effects"),
         (MODELS["custom"], "w", "one dependent variable"),

@@ -67,7 +67,9 @@ def answer(test: NamedTest[BreakTest], fit: Fit, notes: Notes) -> TestResult:
     else:
         label += f" at {asked.timeline.spelled()[asked.splits[0]]}"
         result = guarded(label, lambda: _at_date(label, asked))
-    if result["statistic"] is not None and fit.model.counts.clusters:
+    # Clusters are named in the spec or are a panel's entities; Driscoll and Kraay's are periods.
+    may_span = test.requests.covariance.cluster or fit.method.covariance.independent_blocks
+    if result["statistic"] is not None and fit.model.counts.clusters and may_span:
         said = "The sides are taken as independent, even where a cluster has rows on both."
         result["note"] = f"{result.get('note', '')} {said}".lstrip()
     return result

@@ -25,7 +25,7 @@ from gmm_cli.inference.predictions.means import (
     on_sample,
     row_weights,
 )
-from gmm_cli.inference.predictions.row_effects import REST, Effects, effects_of, read_columns
+from gmm_cli.inference.predictions.row_effects import REST, Effects, requested_effects
 from gmm_cli.inference.requests import Requests
 from gmm_cli.models.model import MomentModel
 from gmm_cli.models.predictor import Index, Predictor
@@ -49,11 +49,11 @@ def read_margins(requests: Requests, model: MomentModel) -> list[Effects]:
         model.chunks.gather("A marginal effect beside absorbed effects")
     found: list[Effects] = []
     faults: list[Fault] = []
-    for term in read_columns(requests.margins, predictor, _KEY):
+    for index, source in enumerate(requests.margins):
         try:
-            found.append(effects_of(term, predictor))
+            found += requested_effects(source, predictor, (*_KEY, index))
         except SpecError as error:
-            faults += error.faults
+            faults += [fault for fault in error.faults if fault not in faults]
     if faults:
         raise SpecError.of(faults)
     return found

@@ -4,12 +4,12 @@ A column changes in one row alone, so its lags and the statistics of its groups 
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gmm_cli.core.errors import Key, SpecError
+from gmm_cli.core.errors import Key, SpecError, listed
 from gmm_cli.data.sample.screen import ScreenedRows
 from gmm_cli.expr.algebra import minus, plus, times
 from gmm_cli.expr.derivatives import differentiate, has_steps
@@ -176,12 +176,19 @@ def _folded(root: Node) -> Node:
     return rewrite(root, lambda node: times(*node.args) if node.op == "*" else node)
 
 
-def read_columns(sources: Sequence[str], predictor: Predictor, key: Key) -> list[Term]:
-    scope, terms = predictor.scope, []
-    for index, source in enumerate(sources):
-        if scope.has(source):
-            terms.append(scope.label(source, (*key, index)))
-        else:
-            terms += scope.terms([source], key)
+def requested_effects(source: str, predictor: Predictor, key: Key) -> list[Effects]:
+    """An item of `margins`: a column, a list form, or one level such as region[2]."""
+    scope, (word, bracket, _) = predictor.scope, source.partition("[")
+    is_level = bool(bracket) and scope.has(word) and not scope.has(source)
+    if is_level or scope.has(source):
+        columns = [scope.label(word if is_level else source, key)]
+    else:
+        columns = [replace(term, key=key) for term in scope.terms([source], key[:-1])]
     scope.raise_faults()
-    return terms
+    found = [effects_of(column, predictor) for column in columns]
+    if not is_level:
+        return found
+    if source not in (nodes := found[0].nodes):
+        cause = f"{source} is no level with an effect; a base has none."
+        raise SpecError(cause, f"The effects of {word} are {listed(list(nodes), 6)}.", key)
+    return [replace(found[0], nodes={source: nodes[source]})]
