@@ -109,7 +109,7 @@ def _multiplicative_loss(y: Array, index: Array) -> Array:
 
 
 def _logit_loss(y: Array, index: Array) -> Array:
-    return np.logaddexp(0, (1 - 2 * y) * index)
+    return np.maximum((1 - 2 * y) * index, 0) + np.log1p(np.exp(-np.abs(index)))
 
 
 def _probit_loss(y: Array, index: Array) -> Array:

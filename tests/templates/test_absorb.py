@@ -163,6 +163,13 @@ def test_exported_effects_are_the_coefficients_of_dummies():
     assert (found["effect"][-1], found["level"][-1]) == ("slope(g1,t)", "19")
 
 
+def test_the_effects_of_pairs_are_exported_under_both_levels():
+    columns = table([ROW % 2, ROW % 3])
+    given = spec(["g0#g1"]) | {"output": {"exports": ["effects"]}}
+    found = estimate(Spec.model_validate(given), context_for(columns)).exports["effects"]
+    assert found["level"] == ["0#0", "0#1", "0#2", "1#0", "1#1", "1#2"]
+
+
 def test_reghdfe_counts_pairs_of_effects():
     columns = table(graph("age, period and cohort"))
     errors = [

@@ -66,7 +66,7 @@ class Solver:
             effects += step
             if not has_ended:
                 self._method, last = next(self._methods), np.inf
-            elif not _STALLED * last > gap > 10.0 ** (-2 * DIGITS):
+            elif not _STALLED * last > gap > _GOOD_ENOUGH:
                 break
             else:
                 last = gap

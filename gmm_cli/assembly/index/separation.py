@@ -44,7 +44,7 @@ class Separation:
             sample = sample.without("separation", predicted)
             if mean_outcome(sample, self._dependent, attempt.likelihood) is not None:
                 return sample
-        raise self._refusal(self._finding("all"))
+        raise self._refusal(self._finding("all the"))
 
     def refuse_if_found(self) -> None:
         """For a model that the dropped rows have left without a parameter."""
@@ -81,4 +81,5 @@ class Separation:
     def _finding(self, count: str) -> str:
         subject = self._names or "the absorbed effects"
         subject = f"a combination of {subject}" if "," in subject or not self._names else subject
-        return f"{subject} predicts {self._dependent.name} perfectly in {count} row(s)"
+        rows = "row" if count == "1" else "rows"
+        return f"{subject} predicts {self._dependent.name} perfectly in {count} {rows}"
