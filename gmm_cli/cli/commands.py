@@ -8,6 +8,7 @@ from gmm_cli.cli import console
 from gmm_cli.cli.check import check
 from gmm_cli.cli.compare import compare
 from gmm_cli.cli.describe import describe
+from gmm_cli.cli.diagnose import diagnose
 from gmm_cli.cli.estimate import estimate
 from gmm_cli.cli.explain import explain
 from gmm_cli.cli.import_ import import_
@@ -17,7 +18,19 @@ from gmm_cli.cli.simulate import simulate
 from gmm_cli.cli.validate import validate
 from gmm_cli.version import __version__
 
-COMMANDS = (estimate, validate, check, compare, describe, explain, import_, simulate, init, schema)
+COMMANDS = (
+    estimate,
+    validate,
+    check,
+    compare,
+    describe,
+    explain,
+    import_,
+    diagnose,
+    simulate,
+    init,
+    schema,
+)
 
 
 def _print_version(wanted: bool) -> None:

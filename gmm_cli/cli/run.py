@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gmm_cli.cli import console
 from gmm_cli.core.errors import EstimationError, listed
@@ -19,6 +20,9 @@ from gmm_cli.workflows.failures import Failure, failure_of
 from gmm_cli.workflows.files.destination import Destination, Files
 from gmm_cli.workflows.files.stored import json_line
 from gmm_cli.workflows.settings import Settings
+
+if TYPE_CHECKING:
+    from gmm_cli.core.diagnosis import Diagnosis
 
 
 class Run:
@@ -68,7 +72,9 @@ class Run:
                 self.accept(made.document)
             yield model, made
 
-    def accept(self, document: Result | Description | Summary | SimulationResult) -> None:
+    def accept(
+        self, document: "Result | Description | Summary | SimulationResult | Diagnosis"
+    ) -> None:
         if self.settings.json:
             with self.guard(document["name"]):
                 console.show(json_line(document))
