@@ -22,7 +22,7 @@ class WeightsSpec(Section):
     def _from_column(cls, value: Any) -> Any:
         return value if isinstance(value, dict | list | WeightsSpec) else {"column": value}
 
-    @model_serializer
+    @model_serializer(when_used="json")
     def _as_typed(self) -> str | dict[str, str]:
         """Sampling weights are a bare name, as they are in results of 0.1.0."""
         return self.column if self.type == "sampling" else dict(self)

@@ -86,6 +86,18 @@ CASES = {
     },
     "factors": {"data": TIMED, "model": {**IV, "exogenous": "factor(w > 0)", "absorb": "group"}},
     "tests": {"data": TIMED, "model": IV, "tests": {"ar": "anderson_rubin", "e": "endogeneity"}},
+    "joined": {
+        "data": {
+            **TIMED,
+            "keep": "z1 > -2",
+            "join": {
+                "path": "ordered.csv",
+                "by": "group",
+                "aggregate": {"by": "group", "columns": {"typical": "mean(w)"}},
+            },
+        },
+        "model": {**IV, "exogenous": ["typical"]},
+    },
     "difference gmm": panel_spec(data=PANEL),
     "system gmm": panel_spec("cue", data=PANEL, levels=True, time_effects=True, collapse=True),
 }

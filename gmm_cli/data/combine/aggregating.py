@@ -12,11 +12,11 @@ from gmm_cli.core.errors import DataError, Fault
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import LocalParts, Parts
 from gmm_cli.core.result import Loss
-from gmm_cli.data.combine.cells import Cells, Total
 from gmm_cli.data.combine.coarsening import KEY, Coarsening, coarsening, step_of, time_ranks
 from gmm_cli.data.combine.order import raise_faults
 from gmm_cli.data.combine.statistics import STATISTICS, parse_statistic
-from gmm_cli.data.combine.tally import INSTANT, PART, PERIOD, Clock, Measure, Tally
+from gmm_cli.data.combine.tally import INSTANT, PERIOD, SLOT, Clock, Measure, Tally
+from gmm_cli.data.combine.totals import Cells, Total
 from gmm_cli.data.engine import Loaded, Read, Sieve, Store, Wanted, framed_in_memory
 from gmm_cli.data.later import Later
 from gmm_cli.data.readers.columns import relabel
@@ -131,7 +131,7 @@ class Aggregated(Store):
         scales = {INSTANT: time_ranks(levels, calendar, self._spec)}
         coarse = self._step and coarsening(levels, calendar, self._step, self._spec)
         if coarse:
-            scales = {PERIOD: coarse.periods, PART: coarse.parts, **scales}
+            scales = {PERIOD: coarse.periods, SLOT: coarse.slots, **scales}
         return Clock(time, levels, scales, coarse)
 
     def _refuse_repeats(self, cells: Cells, clock: Clock) -> None:
@@ -146,32 +146,32 @@ class Aggregated(Store):
                     (*_AGGREGATE, "columns", name),
                 )
 
-    def _warn_of_repeats(self, parts: Cells, notes: Notes) -> None:
+    def _warn_of_repeats(self, slots: Cells, notes: Notes) -> None:
         """Many rows to a month are people or sales. A few are more likely filed twice."""
-        repeated = np.flatnonzero(parts.rows > 1)
-        if 0 < len(repeated) <= _FEW_REPEATS * len(parts.rows):
+        repeated = np.flatnonzero(slots.rows > 1)
+        if 0 < len(repeated) <= _FEW_REPEATS * len(slots.rows):
             notes.warn(
                 "repeated_times",
                 f"In {self._store.label}, {len(repeated):,} time(s) of '{self._time}' have several "
-                f"rows in one cell, such as {parts.keys.place(int(repeated[0]))}, and "
+                f"rows in one cell, such as {slots.keys.place(int(repeated[0]))}, and "
                 "data.aggregate takes them all. If they are duplicates, choose with data.keep.",
             )
 
     def _table(self, cells: Cells, coarse: Coarsening | None, notes: Notes) -> Rows:
         scales = [PERIOD] if coarse else []
-        parts = cells.merged([*scales, PART]) if coarse and INSTANT in cells.times else cells
-        if coarse and coarse.parts_in_period > 1 and coarse.parts_are_times:
-            self._warn_of_repeats(parts, notes)
-        whole, (codes, size) = parts.merged(scales), parts.codes(scales)
+        slots = cells.merged([*scales, SLOT]) if coarse and INSTANT in cells.times else cells
+        if coarse and coarse.slots_in_period > 1 and coarse.slots_are_times:
+            self._warn_of_repeats(slots, notes)
+        whole, (codes, size) = slots.merged(scales), slots.codes(scales)
         columns = dict(whole.keys.columns)
         if coarse:
             columns[str(self._time)] = _periods(str(self._time), whole.times[PERIOD], coarse)
         for name, total in whole.totals.items():
-            filled = np.bincount(codes, parts.totals[name].counts > 0, size)
-            is_short = (filled > 0) & (filled < (coarse.parts_in_period if coarse else 1))
+            filled = np.bincount(codes, slots.totals[name].counts > 0, size)
+            is_short = (filled > 0) & (filled < (coarse.slots_in_period if coarse else 1))
             is_short &= total.statistic.needs_whole_period
             if count := int(is_short.sum()):
-                notes.remark(f"{name} is missing in {count:,} period(s) that lack a part.")
+                notes.remark(f"{name} is missing in {count:,} incomplete period(s).")
             columns[name] = _finished(total, is_short)
         rows, dating = np.arange(size), dating_of(self._new_spec)
         table = Rows(self.label, rows, rows, columns, noun="row")

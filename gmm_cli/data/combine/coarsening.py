@@ -27,12 +27,12 @@ _STEP_OF = {
 
 @dataclass(frozen=True)
 class Coarsening:
-    """`periods` and `parts` have an entry for each distinct time."""
+    """`periods` and `slots` have an entry for each distinct time."""
 
     periods: Ints
-    parts: Ints
+    slots: Ints
     """The month, quarter or year within the period. Days and shorter times go by their month."""
-    parts_in_period: int
+    slots_in_period: int
     size: int
     base: str | None
     """A period is `size` of these. None for a plain counter."""
@@ -51,9 +51,9 @@ class Coarsening:
         return f"{self.size * length} {unit}s"
 
     @property
-    def parts_are_times(self) -> bool:
-        """Whether each part is one time, as it is not in daily data."""
-        return len(np.unique(self.parts)) == len(self.parts)
+    def slots_are_times(self) -> bool:
+        """Whether each slot is one time, as it is not in daily data."""
+        return len(np.unique(self.slots)) == len(self.slots)
 
     def names(self, periods: Ints) -> NDArray[Any]:
         """Of each period's start. Years and counters stay numbers."""

@@ -29,7 +29,7 @@ _OWN_KEY = re.compile(rf"\bdata\.(?=(?:{'|'.join(FileSpec.model_fields)})\b)")
 _ROW_NAMES = "rownames"
 
 
-class Prepared(NamedTuple):
+class JoinedRows(NamedTuple):
     keys: Rows
     added: Rows
     n_read: int
@@ -81,7 +81,7 @@ class JoinedFile:
                 self.key,
             )
 
-    def prepare(self, names: Sequence[str], labels: Collection[str], is_sent: bool) -> Prepared:
+    def prepare(self, names: Sequence[str], labels: Collection[str], is_sent: bool) -> JoinedRows:
         """The keys, and the columns with these names. `labels` serve as categories or text."""
         added = {
             name: replace(term, is_factor=name in labels or is_text(term.node))
@@ -109,7 +109,7 @@ class JoinedFile:
         pieces = frames.fold(lambda frame: ([rows(frame, keys)], [rows(frame, added)]))
         key_rows, added_rows = map(Rows.join, pieces)
         place = partial(_place, frames.gather("")[0]) if frames.in_memory else key_rows.place
-        return Prepared(key_rows, self._with_faults_placed(added_rows), loaded.n_read, place)
+        return JoinedRows(key_rows, self._with_faults_placed(added_rows), loaded.n_read, place)
 
     def _with_faults_placed(self, rows: Rows) -> Rows:
         """A bad cell is found only when its column is used."""

@@ -12,7 +12,7 @@ from gmm_cli.core.parts import LocalParts, Parts
 from gmm_cli.core.result import JoinSummary
 from gmm_cli.data.combine.beside import beside
 from gmm_cli.data.combine.columns import table_of
-from gmm_cli.data.combine.joined_file import JoinedFile, Prepared
+from gmm_cli.data.combine.joined_file import JoinedFile, JoinedRows
 from gmm_cli.data.combine.lookup import Lookup
 from gmm_cli.data.combine.matching import Side, match
 from gmm_cli.data.combine.order import raise_faults
@@ -45,7 +45,7 @@ class Join:
         file.refuse_clashes(set(names), label)
 
     def apply(
-        self, tables: Parts[Table], theirs: Prepared, notes: Notes
+        self, tables: Parts[Table], theirs: JoinedRows, notes: Notes
     ) -> tuple[Parts[Table], JoinSummary]:
         keyed = _with_keys(tables, self._keys, self._label, notes)
         lookup, added = self._lookup(keyed, theirs, notes), theirs.added
@@ -93,7 +93,7 @@ class Join:
                     f"{quote(words[1])} in {self.file.label}, which differ. Spell them alike.",
                 )
 
-    def _lookup(self, keyed: Parts[tuple[Table, Rows]], theirs: Prepared, notes: Notes) -> Lookup:
+    def _lookup(self, keyed: Parts[tuple[Table, Rows]], theirs: JoinedRows, notes: Notes) -> Lookup:
         file, ours = self.file, keyed.flat_map(lambda pair: pair[1:])
         other = self._named(theirs.keys)
         matches = []

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gmm_cli.core.arrays import Ints
-from gmm_cli.data.combine.matching import Match
+from gmm_cli.data.combine.matching import KeyMatch
 from gmm_cli.data.sample.cells import positions
 from gmm_cli.data.table import Table
 
@@ -16,7 +16,7 @@ _TABLE_PER_ROW = 8
 class Lookup:
     """Keys are combined one at a time and numbered anew, so that no code can overflow."""
 
-    def __init__(self, matches: Sequence[Match], theirs: Table) -> None:
+    def __init__(self, matches: Sequence[KeyMatch], theirs: Table) -> None:
         self.matches = matches
         self._seen: list[Ints] = []
         cells = matches[0].theirs.on_rows(theirs)

@@ -57,7 +57,7 @@ class Spelling(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Match:
+class KeyMatch:
     ours: Spelling
     theirs: Spelling
     size: int
@@ -86,7 +86,7 @@ def view(table: Table, name: str, as_text: bool) -> Categories:
     return table.text(name) if as_text else table.categories(name)
 
 
-def match(ours: Side, theirs: Side, notes: Notes) -> Match:
+def match(ours: Side, theirs: Side, notes: Notes) -> KeyMatch:
     sides, kinds = (ours, theirs), [kind_of(own.tables, own.name) for own in (ours, theirs)]
     families = [kind.family for kind in kinds]
     if (ours.is_time or theirs.is_time or Family.TIME in families) and (
@@ -135,17 +135,17 @@ def _paired(
     levels: Sequence[NDArray[Any]],
     values: Sequence[NDArray[Any]],
     as_text: bool = False,
-) -> Match:
+) -> KeyMatch:
     """`values` stand for each side's levels, and are equal where these match."""
     shared = np.unique(values[1])
     ours, theirs = (
         Spelling(side.name, as_text, own, positions(stand_ins, shared))
         for side, own, stand_ins in zip(sides, levels, values, strict=True)
     )
-    return Match(ours, theirs, len(shared))
+    return KeyMatch(ours, theirs, len(shared))
 
 
-def _as_spelled(*sides: Side) -> Match:
+def _as_spelled(*sides: Side) -> KeyMatch:
     levels = [side.levels(as_text=True) for side in sides]
     words = list(map(_composed, levels))
     return _paired(sides, levels, levels if _merges(words) else words, as_text=True)
@@ -168,7 +168,7 @@ def _go_by_labels(
     return words is not None and not all(map(_NUMERAL.fullmatch, words.tolist()))
 
 
-def _as_periods(ours: Side, theirs: Side, is_spelled: bool) -> Match | None:
+def _as_periods(ours: Side, theirs: Side, is_spelled: bool) -> KeyMatch | None:
     """None for counters, which match as numbers."""
     own, other = ours.calendar(), theirs.calendar()
     if own is None or other is None:

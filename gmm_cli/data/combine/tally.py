@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmm_cli.core.arrays import Array, Ints
-from gmm_cli.data.combine.cells import Cells, Total
 from gmm_cli.data.combine.coarsening import Coarsening
 from gmm_cli.data.combine.columns import origins_of, own_rows, table_of
 from gmm_cli.data.combine.statistics import Statistic
+from gmm_cli.data.combine.totals import Cells, Total
 from gmm_cli.data.sample.cells import positions
 from gmm_cli.data.sample.frame import Frame
 from gmm_cli.expr.terms import Term
 from gmm_cli.expr.tree import name as column_node
 
-PERIOD, PART, INSTANT = "period", "part", "instant"
+PERIOD, SLOT, INSTANT = "period", "slot", "instant"
 
 
 class Measure(NamedTuple):

@@ -50,17 +50,17 @@ class Cluster:
         return list(self.client.map(_call, [token] * count, [code] * count, arguments, key=keys))
 
     def result(self, future: Any, on_tick: Callable[[], None]) -> Any:
-        staffed = time.monotonic()
+        """The fetch itself has no time limit, or a large result would be asked for endlessly."""
+        staffed, done = time.monotonic(), threading.Event()
+        future.add_done_callback(lambda _: done.set())
         try:
-            while True:
-                try:
-                    return future.result(_TICK_S)
-                except TimeoutError:
-                    on_tick()
+            while not (future.done() or done.wait(_TICK_S)):
+                on_tick()
                 staffed = time.monotonic() if self.client.nthreads() else staffed
                 if time.monotonic() - staffed > _NO_WORKERS_S:
                     cause = f"The scheduler has had no worker for {_NO_WORKERS_S} seconds."
                     raise EstimationError(cause, "Start some with dask worker ADDRESS.")
+            return future.result()
         except KilledWorker as error:
             raise WorkerLostError(
                 "A task took down every worker that it ran on.",
