@@ -253,6 +253,12 @@ def test_a_quoted_time_has_a_before_and_an_after(levels, quoted):
     assert calendar.position("1990-13-45") is None
 
 
+def test_codes_are_times_only_in_the_time_column():
+    codes = np.array(["S101", "S102", "S201"])
+    assert read_calendar(codes, "store", Dating()) is None
+    assert read_calendar(codes, "half", Dating(time="half")).year.tolist() == [2001, 2002, 2001]
+
+
 def test_periods_are_numbered_alike_in_every_spelling():
     for levels in (["1990-03-31", "1990-06-30"], ["1990Q1", "1990Q2"], [1990.0, 1990.25]):
         calendar = read_calendar(np.array(levels), "t", Dating())

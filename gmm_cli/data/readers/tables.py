@@ -96,12 +96,17 @@ def _header_lines(
     cells = (gap + b"++").join(re.sub(rb"&#\d+;", rb"[\\x80-\\xff]+", name) for name in names)
     line = re.compile(rb"[\r\n](?:\xef\xbb\xbf)?%b*+%b%b*+(?=[\r\n])" % (gap, cells, gap))
     needle = max(re.findall(rb"[ -~]+", written.strip().encode()), key=len, default=b"\n")
+    # One byte is found many times faster than a line, and rows of numbers hold hardly a letter.
+    letter = max(re.findall(rb"[a-df-z]", needle), default=b"")
     is_below = header.line == 1
     with file.open() as stream:
         kept, offset, done = b"\n", -1, -1
         while chunk := stream.read(_CHUNK_BYTES):
             reach = _TITLE_BYTES + 2 * len(written)
-            is_near = offset < _PATIENT_BYTES or needle in chunk or needle in kept + chunk[:reach]
+            border = kept + chunk[:reach]
+            is_near = (letter in chunk or letter in border) and (
+                offset < _PATIENT_BYTES or needle in chunk or needle in border
+            )
             data = kept + chunk if is_near else b""
             for match in line.finditer(data):
                 if (start := offset + match.start() + 1) <= done:

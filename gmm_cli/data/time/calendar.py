@@ -14,7 +14,14 @@ from gmm_cli.core.arrays import Array, Ints
 from gmm_cli.core.errors import DataError
 from gmm_cli.data.table import Categories, Dating
 from gmm_cli.data.time.axes import calendar_axis, stata_weeks
-from gmm_cli.data.time.dates import NANOS, Moment, fitting_orders, mostly_dates, parse_dates
+from gmm_cli.data.time.dates import (
+    NANOS,
+    Moment,
+    fitting_orders,
+    is_time,
+    mostly_dates,
+    parse_dates,
+)
 from gmm_cli.data.time.frequency import Step, parse_frequency
 from gmm_cli.data.time.moments import DAY, Moments, number_moments, text_moments, year_spans
 
@@ -79,10 +86,10 @@ class Calendar:
             first = date(max(int(week[1]), 1), 1, 1) + timedelta(weeks=int(week[2]) - 1)
             return Moment(first, days=7) if 1 <= int(week[2]) <= 52 else None
         if spans := year_spans([quoted]):
-            is_month = mostly_dates([quoted]) and self.moments.lengths.max() < 12
+            is_month = is_time(quoted) and self.moments.lengths.max() < 12
             if not is_month:
                 return spans[0]
-        if not mostly_dates([quoted]):
+        if not is_time(quoted):
             return None
         order = self.date_order
         if not order and len(orders := fitting_orders([quoted])) > 1:
@@ -141,7 +148,7 @@ def read_calendar(levels: NDArray[Any], column: str, dating: Dating) -> Calendar
     cells = levels.astype(str).tolist()
     if levels.dtype.kind != "U" or all(re.fullmatch("[0-9]{1,15}", cell) for cell in cells):
         moments = number_moments(levels.astype(float), step)
-    elif year_spans(cells) or mostly_dates(cells):
+    elif column == dating.time or year_spans(cells) or mostly_dates(cells):
         moments = text_moments(cells, step, column, dating.date_order)
     else:
         moments = None

@@ -41,6 +41,8 @@ _CLOCK = (
     r"(?:t|,? +(?:at )?)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{0,9})0*)?)?\s*([ap])?(?:\.?m\.?)?"
     r" ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
 )
+# S101 may be the first half of 2001 where data.time says so, and is else the name of a store.
+_CODE = r"(?i)[hmqst]\d+|\d\d?[hst]\d+"
 _WEEKDAY = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +"
 
 
@@ -56,11 +58,14 @@ class Moment(NamedTuple):
 
 
 def mostly_dates(cells: Sequence[str]) -> bool:
-    """Whether at least half of some evenly spread cells are times, in one order or another."""
+    """Whether at least half of some evenly spread cells are times, and no mere codes."""
     sample = cells[:: len(cells) // _SAMPLED_CELLS + 1]
-    year = _century(CENTURY_PIVOT)
-    dates = [x for x in sample if any(_parse(x, order, year) for order in ("dmy", "mdy", "ymd"))]
+    dates = [cell for cell in sample if is_time(cell) and not re.fullmatch(_CODE, cell)]
     return 2 * len(dates) >= len(sample)
+
+
+def is_time(cell: str) -> bool:
+    return any(_parse(cell, order, _century(CENTURY_PIVOT)) for order in ("dmy", "mdy", "ymd"))
 
 
 def fitting_orders(cells: Sequence[str]) -> list[str]:
