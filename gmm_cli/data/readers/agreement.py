@@ -73,9 +73,13 @@ def survey_column(column: Column, part: str, is_label: bool) -> Survey:
     if isinstance(column, TextColumn):
         if column.kind.family in (Family.NUMBER, Family.CODE):
             found = replace(found, units=column.units, decimal=column.used_decimal)
+        # An array travels and stacks far faster than strings do.
+        if is_label and column.is_plainly_whole and len(column.categories.levels):
+            levels, codes = column.categories.levels, column.categories.codes
+            counts = np.bincount(codes + 1, minlength=len(levels) + 1)[1:]
+            return replace(found, values=levels, counts=counts)
         if is_label or column.kind.family is not Family.NUMBER:
-            cells = column.written
-            return replace(found, values=cells, counts=column.counts)
+            return replace(found, values=column.written, counts=column.counts)
         return found
     assert isinstance(column, NumberColumn)
     numbers = column.numbers

@@ -142,6 +142,12 @@ class TextColumn(Column):
         ending = re.compile(rf"(?<=[0-9])[{self._decimal or '.'}]0*$")
         return [ending.sub("", cell) for cell in self.cells]
 
+    @property
+    def is_plainly_whole(self) -> bool:
+        """Whether its numbers tell all that its cells do."""
+        is_plain = self.plain is not None and not re.search("[^-0-9]", "".join(self.cells))
+        return is_plain and not (self._has_leading_zeros or self._has_long_integers)
+
     @cached_property
     def _has_leading_zeros(self) -> bool:
         return bool(re.search(r"\n0[0-9]", "\n" + "\n".join(self.cells)))
