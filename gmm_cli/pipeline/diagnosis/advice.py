@@ -56,7 +56,8 @@ def advise(
         best, verdict = max(better, key=covers), "the best tried, though it covers only"
     else:
         return {"set": {}, "text": f"Report that {state}; nothing that was tried does better."}
-    text = f"Set {as_yaml(best['set'])}, {verdict} {covers(best):.0%}; {state}."
+    action = f"Set {as_yaml(best['set'])}" if best["set"] else "Report the bootstrap's interval"
+    text = f"{action}, {verdict} {covers(best):.0%}; {state}."
     return {"set": best["set"], "text": text}
 
 

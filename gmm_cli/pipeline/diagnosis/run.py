@@ -41,6 +41,8 @@ _MANY_CLUSTERS = 100
 # The second is for one linear equation with spare instruments; elsewhere it adds little.
 _SETS = ("anderson_rubin", "clr")
 _UNASKED: dict[str, Any] = {"tests": {}, "margins": (), "sensitivity": False, "bootstrap": None}
+# What holds the rows or fits them anew. No draw uses it, and it cannot be sent to a worker.
+_ROWS: dict[str, Any] = {"predictor": None, "sample": None, "refit": None}
 _LIMITS = (
     "This cannot show whether the instruments are valid or the model is right: the population is "
     "built so that they are.",
@@ -104,7 +106,7 @@ def _trial(
         labelled = ready(clustered, prepared.context, Notes())
     drawn = samples(fit, labelled.problem.model, labelled.spec.covariance, dependence, seed)
     plain = {n: test for n, test in requests.tests.items() if isinstance(test, RestrictionTest)}
-    asked = requests._replace(**_UNASKED | {"tests": plain})
+    asked = requests._replace(**_UNASKED)._replace(tests=plain)
     findings = infer(asked, fit, prepared.context.workers, Notes(), diagnostics=False)
     focus, truth = _tracked(fit, findings)
     own = _contender("The spec", {}, prepared)
@@ -137,8 +139,7 @@ def _tracked(fit: Fit, findings: Findings) -> tuple[list[str], dict[str, float]]
 
 
 def _contender(label: str, changes: Changes, prepared: Prepared) -> Contender:
-    # Without the rows and what fits them anew, which a worker process need not be sent.
-    requests = requests_of(prepared)._replace(**_UNASKED, predictor=None, sample=None, refit=None)
+    requests = requests_of(prepared)._replace(**_UNASKED, **_ROWS)
     method = prepared.method
     method = replace(method, optimizer=method.optimizer.model_copy(update={"starts": 1}))
     problem = prepared.problem
@@ -175,7 +176,9 @@ def _bootstraps(prepared: Prepared, fit: Fit, requests: Requests) -> Iterator[Co
     if is_clustered and clusters <= _MANY_CLUSTERS and sums.applies(fit.model, fit.method):
         options = own if own and own.type == "wild" else BootstrapSpec(type="wild")
         requests = requests._replace(bootstrap=options.model_copy(update={"draws": _INNER_DRAWS}))
-        yield Contender("bootstrap: wild", {"bootstrap": "wild"}, requests)
+        yield Contender(
+            "bootstrap: wild", {} if options is own else {"bootstrap": "wild"}, requests
+        )
 
 
 def _sets(fit: Fit, requests: Requests) -> Iterator[Contender]:
