@@ -76,6 +76,9 @@ def rough_errors(model: MomentModel, theta: Array, rows: Array) -> tuple[Array, 
         return np.sqrt(np.diag(model.targets.covariance)), model.targets.errors(rows)
 
     def squares(units: Contributions) -> tuple[Array, Array]:
+        if not isinstance(units.chunk.stored, np.ndarray) and units.labels.copies is None:
+            s = units.square()  # keeps dummies sparse
+            return np.diag(s), np.einsum("ij,ij->i", rows @ s, rows).clip(0)
         values = units.labels.for_squaring(units.values())
         combined = rows @ values
         return np.einsum("ij,ij->i", values, values), np.einsum("ij,ij->i", combined, combined)

@@ -50,7 +50,9 @@ def failure(
     moment_errors, errors = rough_errors(model, theta, _influence(weight, jacobian))
     scale = moment_scale(model, theta, jacobian, moment_errors)
     rounding = 0.0 if model.has_loss else np.sum((np.abs(weight.root) @ scale * _CANCELLED) ** 2)
-    if error := runaway(model, criterion, found, rounding):
+    # A template with a convex loss starts at the minimum, once it has shown that to be finite.
+    is_finite = model.has_convex_loss and model.offset is None and found.iterations <= 1
+    if not is_finite and (error := runaway(model, criterion, found, rounding)):
         return error
     try:
         check_rank(model, theta, jacobian, weight, scale)

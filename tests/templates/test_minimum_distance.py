@@ -89,9 +89,10 @@ ORDER = [2, 0, 3, 1]
         table(["", *NAMES], [[NAMES[j], *V[j]] for j in ORDER]),
         table(["", *NAMES], [[j, *V[j]] for j in range(4)]),
         table(NAMES, [[*V[j, : j + 1], *[""] * (3 - j)] for j in range(4)]),
+        SQUARE.upper(),
         SQUARE.replace(",", ";").replace(".", ","),
     ],
-    ids=["reordered", "named rows", "numbered rows", "triangle", "decimal commas"],
+    ids=["reordered", "named rows", "numbered rows", "triangle", "capitals", "decimal commas"],
 )
 def test_layouts_of_the_covariance(fit, square):
     assert approx(standard_errors(fit())) == standard_errors(fit(square=square))

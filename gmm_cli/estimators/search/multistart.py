@@ -68,8 +68,9 @@ def is_same(point: Point, other: Point) -> bool:
 
 
 def thinned(model: MomentModel) -> MomentModel:
-    stride = model.chunks.fold(len) // max(_SCREENING_UNITS, 20 * len(model.moments))
-    if stride < 2 or model.needs_all_rows:
+    """A few thousand of the units, held here: a search on partitions waits at every step."""
+    stride = max(model.chunks.fold(len) // max(_SCREENING_UNITS, 20 * len(model.moments)), 1)
+    if (stride == 1 and model.chunks.in_memory) or model.needs_all_rows:
         return model
     pieces = model.chunks.fold(lambda chunk: [chunk.take(np.arange(0, len(chunk), stride))])
     return model.on([Chunk.join(pieces)])

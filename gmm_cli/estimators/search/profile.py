@@ -19,6 +19,8 @@ _GROWTH, _LEAST_RUNGS, _UNBOUNDED_REACH = 1.6, 12, 1e3
 _MOST_RUNGS, _MOST_AXES, _MOST_BASINS = 40, 4, 3
 # A scan serves for held values within a standard error, or this share of the way to the first.
 _SERVES = 0.5
+# Within that range, a minimum that was so many times the nearest one does not become the lowest.
+_RIVAL = 4.0
 
 
 def minimise_others(
@@ -40,20 +42,22 @@ class GlobalProfile:
     free: Mask
     bounds: tuple[Array, Array]
     errors: Array
-    _scans: list[tuple[Array, list[Array]]] = field(default_factory=list)
+    _scans: list[tuple[Array, list[Point]]] = field(default_factory=list)
     """The held values of each scan so far, in standard errors, and the minima that it found."""
 
     def __call__(self, starts: Sequence[Array]) -> Point:
         near = minimise_others(self.objective, starts, self.free, self.bounds)
-        if not self.free.any():
+        # Where the nearest basin cannot be computed, a higher one must not pass for the minimum.
+        if not (self.free.any() and near.is_finite):
             return near
         held = (near.theta / self._units)[~self.free]
         far = self._remembered(held)
         if far is None:
             found = self._scan(near)
-            self._scans.append((held, [point.theta for point in found]))
+            self._scans.append((held, found))
         else:
-            found = [self._minimum(np.where(self.free, theta, near.theta)) for theta in far]
+            rivals = (point for point in far if point.value < _RIVAL * near.value)
+            found = [self._minimum(np.where(self.free, p.theta, near.theta)) for p in rivals]
         return min([near, *found], key=lambda point: point.value)
 
     @property
@@ -63,7 +67,7 @@ class GlobalProfile:
     def _minimum(self, start: Array) -> Point:
         return _from(self.objective, start, self.free, self.bounds)
 
-    def _remembered(self, held: Array) -> list[Array] | None:
+    def _remembered(self, held: Array) -> list[Point] | None:
         if not self._scans:
             return None
         at, minima = min(self._scans, key=lambda scan: float(np.linalg.norm(scan[0] - held)))

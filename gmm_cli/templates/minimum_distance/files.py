@@ -93,13 +93,14 @@ def _checked(errors: Array | None, names: Sequence[str], label: str) -> Array:
 def _square(source: Source, names: Sequence[str], inputs: Inputs) -> Array:
     """Rows are in the header's order, unless a first column names them. A triangle is enough."""
     header = list(source.names)
+    names = [_as_spelled(name, header) for name in names]
     if absent := [name for name in names if name not in header]:
         cause = f"The header of {source.label} lacks the target(s) {listed(absent)}."
         raise DataError(cause, "Name each column as its moment.")
     first = [header[0]] * (header[0] not in names)
     table = source.read([*first, *names], first, inputs.notes)
     if first and table.n_rows == len(header) - 1:
-        labels = row_names(table, header[0], COVARIANCE)
+        labels = [_as_spelled(name, header) for name in row_names(table, header[0], COVARIANCE)]
         # pandas and R number the rows that have no names.
         order = header[1:] if set(labels).isdisjoint(header[1:]) else labels
     else:
@@ -110,6 +111,12 @@ def _square(source: Source, names: Sequence[str], inputs: Inputs) -> Array:
     rows = [order.index(name) for name in names]
     matrix = np.array([table.numbers(name)[rows] for name in names])
     return np.where(np.isnan(matrix), matrix.T, matrix)
+
+
+def _as_spelled(name: str, header: Sequence[str]) -> str:
+    """As in data files, letter case matters only where it tells two columns apart."""
+    alike = [column for column in header if column.casefold() == name.casefold()]
+    return alike[0] if len(alike) == 1 else name
 
 
 def _check_covariance(matrix: Array, names: Sequence[str], label: str) -> None:
