@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from gmm_cli.core.result import RunWarning
+from gmm_cli.core.warning_codes import WarningCode
 
 
 @dataclass
@@ -13,8 +14,10 @@ class Notes:
     warnings: list[RunWarning] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
 
-    def warn(self, code: str, message: str) -> None:
-        warning: RunWarning = {"code": code, "message": message}
+    def warn(self, code: WarningCode, message: str) -> None:
+        self.add({"code": code, "message": message})
+
+    def add(self, warning: RunWarning) -> None:
         if warning not in self.warnings:
             self.warnings.append(warning)
 
@@ -24,7 +27,7 @@ class Notes:
 
     def extend(self, other: "Notes") -> None:
         for warning in other.warnings:
-            self.warn(warning["code"], warning["message"])
+            self.add(warning)
         for message in other.remarks:
             self.remark(message)
 

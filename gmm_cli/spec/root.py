@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 from gmm_cli.assembly.section import ModelSection
 from gmm_cli.assembly.template import Template
 from gmm_cli.core.sections import Many, Option, Section, Switch, Terms, Text, as_option
+from gmm_cli.core.warning_codes import WarningCode
 from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.data.generated.section import SimulationSpec
 from gmm_cli.data.section import DataSpec
@@ -62,7 +63,7 @@ class Spec(Section):
     ) = Field(
         None, description="Adds what this Stata command prints, by its formulas; `match` sets it."
     )
-    silence: Many[Option[Text]] = Field(
+    silence: Many[Option[WarningCode]] = Field(
         [], description="Codes of warnings that are recorded, but not told."
     )
     output: OutputSpec = Field(default_factory=OutputSpec)

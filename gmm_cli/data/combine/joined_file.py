@@ -12,6 +12,7 @@ import numpy as np
 from gmm_cli.core.arrays import Array
 from gmm_cli.core.errors import DataError, Fault, GmmError, Key, SpecError, listed
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.result import RunWarning
 from gmm_cli.data.combine.columns import own_rows, table_of
 from gmm_cli.data.engine import Engine
 from gmm_cli.data.later import Later
@@ -161,8 +162,8 @@ class _FileNotes(Notes):
         message = _reworded(message, self._key)
         return message if self.label in message else f"{self.label}: {message}"
 
-    def warn(self, code: str, message: str) -> None:
-        self._notes.extend(Notes([{"code": code, "message": self._named(message)}]))
+    def add(self, warning: RunWarning) -> None:
+        self._notes.add({**warning, "message": self._named(warning["message"])})
 
     def remark(self, message: str) -> None:
         self._notes.remark(self._named(message))
