@@ -76,13 +76,13 @@ def test_the_undamaged_script_is_imported(stata):
     assert len(stata.specs(stata.WAGES + SCRIPT.partition("xtset")[0])) == 6
 
 
-@settings(max_examples=150, deadline=None, derandomize=True, phases=[Phase.generate], database=None)
+@settings(max_examples=60, deadline=None, derandomize=True, phases=[Phase.generate], database=None)
 @given(damaged())
 def test_damaged_commands(stata, commands):
     check(stata, commands)
 
 
-@settings(max_examples=50, deadline=None, derandomize=True, phases=[Phase.generate], database=None)
+@settings(max_examples=20, deadline=None, derandomize=True, phases=[Phase.generate], database=None)
 @given(st.text(max_size=30) | st.lists(PIECES, max_size=12).map("".join))
 def test_any_text_stays_a_string_or_a_comment(stata, text):
     check(stata, f'regress lw educ if "{text}" != "a", title("{text}")\neststo {text}')

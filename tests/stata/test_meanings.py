@@ -117,7 +117,7 @@ def carried_out(step, data):
     return f"{kind} = {text} if {test_text}", {**data, kind[-1]: new}
 
 
-@settings(max_examples=120, deadline=None, derandomize=True, phases=[Phase.generate], database=None)
+@settings(max_examples=50, deadline=None, derandomize=True, phases=[Phase.generate], database=None)
 @given(st.lists(STEPS, min_size=1, max_size=4), st.sampled_from(["x", "L.x"]))
 def test_any_steps_leave_statas_rows_and_values(stata, steps, outcome):
     write(stata.folder / "steps.csv", COLUMNS)

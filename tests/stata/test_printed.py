@@ -118,3 +118,16 @@ def test_one_model_in_three_commands(stata):
     for other in others:
         assert estimates(other) == approx(estimates(first))
         assert standard_errors(other) == approx(standard_errors(first))
+
+
+def test_ivregress_gmm_takes_an_unadjusted_variance_about_the_mean(stata):
+    command = "ivregress {} lw (educ = motheduc fatheduc), noconstant {}\n"
+    commands = command.format("2sls", "") + command.format("gmm", "wmatrix(unadjusted) center")
+    plain, gmm = stata.results(stata.WAGES + commands)
+    rows = np.genfromtxt(SAMPLE_DATA / "mroz.csv", delimiter=",", names=True)
+    rows = rows[rows["inlf"] == 1]
+    errors = np.log(rows["wage"]) - rows["educ"] * estimates(plain)
+    share = errors.var() / np.mean(errors**2)
+    assert standard_errors(gmm) == approx(standard_errors(plain) * np.sqrt(share), rel=1e-9)
+    j = plain["tests"]["sargan"]["statistic"] / share
+    assert gmm["tests"]["sargan"]["statistic"] == approx(j, rel=1e-9)

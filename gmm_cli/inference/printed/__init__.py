@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from gmm_cli.core.findings import Findings
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.printed.factors import with_likelihood_factor
-from gmm_cli.inference.printed.ivreg2 import add_ivreg2, add_stage_details
+from gmm_cli.inference.printed.ivreg2 import add_ivreg2
+from gmm_cli.inference.printed.ivregress import add_ivregress, with_variance_about_mean
 from gmm_cli.inference.printed.reghdfe import add_reghdfe
 from gmm_cli.models.predictor import Predictor
 
@@ -23,7 +24,7 @@ class Printer:
 
 _PRINTERS = {
     "ivreg2": Printer(add=add_ivreg2),
-    "ivregress": Printer(add=add_stage_details),
+    "ivregress": Printer(with_variance_about_mean, add_ivregress),
     "reghdfe": Printer(add=add_reghdfe),
     "ml": Printer(adjust=with_likelihood_factor),
 }
@@ -34,6 +35,6 @@ def printed_fit(command: str, fit: Fit) -> Fit:
 
 
 def add_printed(
-    command: str, fit: Fit, findings: Findings, level: float, predictor: Predictor | None = None
+    command: str, fit: Fit, findings: Findings, level: float, predictor: Predictor | None
 ) -> None:
     _PRINTERS.get(command, Printer()).add(fit, findings, level, predictor)

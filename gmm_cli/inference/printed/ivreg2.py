@@ -9,6 +9,7 @@ from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.covariance.hac import AroundHac, Hac
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.estimators.freedom import FForm
+from gmm_cli.inference.printed.ivregress import add_stage_details
 from gmm_cli.inference.wald import model_test, with_f
 from gmm_cli.inference.weak.stage_details import stage_details
 from gmm_cli.inference.weak.strength import linear_strength
@@ -17,18 +18,11 @@ from gmm_cli.models.predictor import Predictor
 _RANK_TESTS = ("kleibergen_paap", "kleibergen_paap_lm", "kleibergen_paap_wald")
 
 
-def add_ivreg2(fit: Fit, findings: Findings, level: float, predictor: Predictor | None) -> None:
-    add_stage_details(fit, findings, level, predictor)
+def add_ivreg2(fit: Fit, findings: Findings, level: float, _: Predictor | None) -> None:
+    add_stage_details(fit, findings, level)
     _add_model_f(fit, findings)
     _use_bartlett_in_rank_tests(fit, findings, level)
     _add_linear_overidentification(fit, findings)
-
-
-def add_stage_details(fit: Fit, findings: Findings, level: float, _: Predictor | None) -> None:
-
-    found = stage_details(fit, level)
-    findings.tests |= {key: test for key, test in found.tests.items() if key not in findings.tests}
-    findings.details |= found.details
 
 
 def _add_model_f(fit: Fit, findings: Findings) -> None:

@@ -73,6 +73,12 @@ def _fixest(spec: Spec, command: str) -> Imitation:
     return Imitation(command, settings, differences)
 
 
+def _fepois(spec: Spec) -> Imitation:
+    imitation = _fixest(spec, "fepois()")
+    own = "its factor of (n − 1)/(n − k) under 'iid', and its normal p-values"
+    return imitation._replace(differences=[*imitation.differences, own])
+
+
 def _linearmodels(spec: Spec, command: str = "") -> Imitation:
     scheme = spec.weighting.kind
     is_cue = scheme.is_efficient and not scheme.holds_weight
@@ -89,8 +95,7 @@ R_GMM = Preset(
     (*STEPS, "iterated", "cue"),
 )
 FIXEST = Preset(
-    dict.fromkeys(("ols", "iv"), partial(_fixest, command="feols()"))
-    | {"poisson": partial(_fixest, command="fepois()")},
+    dict.fromkeys(("ols", "iv"), partial(_fixest, command="feols()")) | {"poisson": _fepois},
     STEPS,
 )
 LINEARMODELS = Preset(

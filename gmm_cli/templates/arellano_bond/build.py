@@ -10,6 +10,7 @@ from gmm_cli.assembly.roles import Roles
 from gmm_cli.core.arrays import Columns
 from gmm_cli.core.errors import Fault
 from gmm_cli.core.notes import Notes
+from gmm_cli.core.on_use import OnUse
 from gmm_cli.core.result import SampleSummary
 from gmm_cli.covariance.panel_iid import PanelIid
 from gmm_cli.data.sample.labels import Labels
@@ -23,11 +24,13 @@ from gmm_cli.models.panel.transforms import last_rows
 from gmm_cli.models.predictor import Absorbed, Index, Predictor
 from gmm_cli.templates.arellano_bond.diagnostics import diagnose, full_theta
 from gmm_cli.templates.arellano_bond.gates import Gates, warn_of_other_reading, within_reach
+from gmm_cli.templates.arellano_bond.habits import HABITS, Habits
 from gmm_cli.templates.arellano_bond.instruments import period_label
 from gmm_cli.templates.arellano_bond.linear_model import Panel, linear_panel
-from gmm_cli.templates.arellano_bond.printed import HABITS, Habits, with_xtabond2_small_sample
 from gmm_cli.templates.arellano_bond.roles import PanelTerms, read_terms
 from gmm_cli.templates.arellano_bond.section import PanelSpec
+
+_XTABOND2_SMALL = OnUse(f"{__package__}.printed", "with_xtabond2_small_sample")
 
 
 def build(spec: PanelSpec, inputs: Inputs) -> Problem:
@@ -66,7 +69,7 @@ def build(spec: PanelSpec, inputs: Inputs) -> Problem:
         diagnostics=[partial(diagnose, panel, spec, habits, iid, inputs.level)],
         predictor=Predictor(data.scope, sample, terms.dependent, slopes, absorbed=Absorbed([])),
         roles=[Roles(sample, exogenous=[CONSTANT, *panel.terms.regressors], absorbed=effects)],
-        finish=partial(with_xtabond2_small_sample, panel, iid) if habits.is_xtabond2 else None,
+        finish=partial(_XTABOND2_SMALL, panel, iid) if habits.is_xtabond2 else None,
     )
 
 

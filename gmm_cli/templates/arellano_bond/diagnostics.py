@@ -13,14 +13,9 @@ from gmm_cli.estimators.fit import Fit
 from gmm_cli.inference.overidentification import overidentification
 from gmm_cli.inference.subsets import c_test
 from gmm_cli.templates.arellano_bond.dynamics import bracket, long_run_effects, own_lags
+from gmm_cli.templates.arellano_bond.habits import Habits
 from gmm_cli.templates.arellano_bond.instruments import ORDINARY, TIME_EFFECTS, PanelMoment
 from gmm_cli.templates.arellano_bond.linear_model import Panel
-from gmm_cli.templates.arellano_bond.printed import (
-    Habits,
-    add_xtabond2_tests,
-    equations_per_entity,
-    for_xtabond2_ar_tests,
-)
 from gmm_cli.templates.arellano_bond.section import PanelSpec
 from gmm_cli.templates.arellano_bond.serial_correlation import LaggedResiduals, ar_tests
 
@@ -56,9 +51,11 @@ def diagnose(
         findings.details["bracket"] = bracket(panel, theta, lags)
         findings.derived |= long_run_effects(panel, fit, theta, is_free, level, notes)
     if habits.is_stata:
-        findings.details["equations_per_entity"] = equations_per_entity(panel, spec.levels)
-    if habits.is_xtabond2:
-        add_xtabond2_tests(panel, iid, fit, findings)
+        from gmm_cli.templates.arellano_bond import printed
+
+        findings.details["equations_per_entity"] = printed.equations_per_entity(panel, spec.levels)
+        if habits.is_xtabond2:
+            printed.add_xtabond2_tests(panel, iid, fit, findings)
     _warn_of_too_many_instruments(fit, notes)
     return findings
 
@@ -75,6 +72,8 @@ def _serial_correlation(
     if fit.method.covariance.is_homoskedastic and has_classical_form:
         sigma2 = iid.sigma2(fit.model, fit.theta)
     if habits.is_xtabond2 and fit.method.small_sample:
+        from gmm_cli.templates.arellano_bond.printed import for_xtabond2_ar_tests
+
         variance, sigma2 = for_xtabond2_ar_tests(iid, fit, sigma2)
     return ar_tests(residuals, fit, is_free, variance, sigma2)
 

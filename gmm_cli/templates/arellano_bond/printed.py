@@ -1,6 +1,6 @@
 """`as_printed` in a panel: where Stata's commands have statistics or formulas of their own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,15 +21,6 @@ from gmm_cli.inference.subsets import c_test
 from gmm_cli.inference.wald import quadratic, with_f
 from gmm_cli.templates.arellano_bond.instruments import ORDINARY, TIME_EFFECTS
 from gmm_cli.templates.arellano_bond.linear_model import Panel, observations_by_entity
-
-
-@dataclass(frozen=True)
-class Habits:
-    is_stata: bool = False
-    is_xtabond2: bool = False
-
-
-HABITS = {None: Habits(), "xtabond": Habits(True), "xtabond2": Habits(True, True)}
 
 
 def equations_per_entity(panel: Panel, in_levels: bool) -> Detail:

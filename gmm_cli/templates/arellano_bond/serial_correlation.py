@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from gmm_cli.core.arrays import Array, Ints, Mask
 from gmm_cli.core.distributions import two_sided_p
 from gmm_cli.core.findings import unavailable
 from gmm_cli.core.result import TestResult
-from gmm_cli.covariance.robust import Robust
 from gmm_cli.estimators.fit import Fit
 from gmm_cli.models.contributions import Contributions
 from gmm_cli.models.panel.equations import PanelEquations
@@ -36,27 +36,23 @@ class LaggedResiduals:
         dates = Difference(self.equations.grid.periods).dates
         return [np.nonzero(dates[:, None] - dates == order) for order in self.orders]
 
-    def errors(self, units: Contributions) -> tuple[Array, Array]:
-        grid = self.equations.grid
+    def sums(self, is_classical: bool, units: Contributions) -> tuple[Array, ...]:
+        """For each order: Σs_i, q = Σ Δx_it e_i,t−j, and the two sums under the root."""
+        grid, labels = self.equations.grid, units.labels
         cube = grid.cube(units.chunk.data)
-        return cube, self.differences(grid.errors(cube, self.theta), cube)
+        errors = self.differences(grid.errors(cube, self.theta), cube)
+        changes = self.differences(grid.regressors.values(cube), cube)
+        weighted = units.weighted(errors)
+        products = np.array([(errors[n] * weighted[b]).sum(axis=0) for n, b in self.pairs])
+        slopes = np.array([np.tensordot(changes[:, n], weighted[b], 2) for n, b in self.pairs])
+        if is_classical:
+            return products.sum(axis=1), slopes, *self._classical(units, cube, errors)
+        squares = (labels.for_squaring(products) ** 2).sum(axis=1)
+        return products.sum(axis=1), slopes, squares, units.totals(labels.for_one_copy(products))
 
-    def products(self, units: Contributions) -> Array:
-        """(orders, entities): s_i = Σ_t e_it e_i,t−j."""
-        errors = self.errors(units)[1]
-        sums = [(errors[now] * errors[before]).sum(axis=0) for now, before in self.pairs]
-        return units.weighted(np.array(sums))
-
-    def slopes(self, units: Contributions) -> Array:
-        """(orders, k): q = Σ Δx_it e_i,t−j."""
-        cube, errors = self.errors(units)
-        changes = self.differences(self.equations.grid.regressors.values(cube), cube)
-        errors = units.weighted(errors)
-        return np.array([np.tensordot(changes[:, n], errors[b], 2) for n, b in self.pairs])
-
-    def classical(self, units: Contributions) -> tuple[Array, Array]:
-        """Σ m_i'H m_i and Σ Z_i'H m_i for each order, with m_i the lagged e."""
-        grid, (cube, errors) = self.equations.grid, self.errors(units)
+    def _classical(self, units: Contributions, cube: Array, errors: Array) -> tuple[Array, Array]:
+        """Σ m_i'H m_i and Σ Z_i'H m_i, with m_i the lagged e."""
+        grid = self.equations.grid
         present = Difference(grid.periods).present(cube[MASK])
         if self.is_gated:
             present = present * cube[TRANSFORMED_GATE, :-1]
@@ -82,20 +78,15 @@ def ar_tests(
 ) -> dict[str, TestResult]:
     """Σs_i / √(Σs_i² − 2q'P ΣZ_i'u_i s_i + q'Vq) (Arellano and Bond 1991).
 
-    The sums are over entities, whatever the clusters. Given `sigma2`, the errors are iid, and the
+    Here s_i = Σ_t e_it e_i,t−j, whatever the clusters. Given `sigma2`, the errors are iid, and the
     first two sums under the root are σ²Σm_i'Hm_i and σ²ΣZ_i'Hm_i. P is (X'ZWZ'X)⁻¹X'ZW.
     """
     model, orders = fit.model, residuals.orders
-    sums, slopes = model.fold(
-        fit.theta, lambda units: (residuals.products(units).sum(axis=1), residuals.slopes(units))
-    )
-    if sigma2 is None:
-        squares = np.diag(Robust().total(model, fit.theta, residuals.products, None))
-        moments = Robust().against_moments(model, fit.theta, residuals.products, len(orders))
-    else:
-        squares, moments = model.fold(fit.theta, residuals.classical)
-        squares, moments = sigma2 * squares, sigma2 * moments / model.counts.units
-    cross = -moments @ fit.estimate.last.influence.T
+    totals = model.fold(fit.theta, partial(residuals.sums, sigma2 is not None))
+    sums, slopes, squares, moments = totals
+    if sigma2 is not None:
+        squares, moments = sigma2 * squares, sigma2 * moments
+    cross = -moments @ fit.estimate.last.influence.T / model.counts.units
     tests = {}
     for j, order in enumerate(orders):
         q = slopes[j, is_free]

@@ -25,6 +25,7 @@ from gmm_cli.workflows.stata.language.syntax import Call, first_word, is_short_f
 from gmm_cli.workflows.stata.refusal import Refusal, Statement, quoted
 
 _MOST_MODELS, _MOST_REFUSALS = 500, 20
+_GENERATE = re.compile(r"\bg(?:en\w*|e)?\( *(\w+) *\)")
 _FAILURES = (Refusal, GmmError, RecursionError)
 
 
@@ -224,7 +225,7 @@ class _Translator:
         """Skip a command, and remember what it means for later ones."""
         space, rest = self.space, step.command.rest
         word, more = first_word(rest)
-        if pattern == "TAbulate" and (stem := re.search(r",.*?\bg(?:en\w*|e)?\( *(\w+) *\)", rest)):
+        if pattern == "TAbulate" and (stem := _GENERATE.search(rest.partition(",")[2])):
             return preparing.dummies(space, self._call(step), stem[1])
         if (pattern, word) in (("SEt", "obs"), ("SEt", "ob"), ("duplicates", "drop")):
             raise Refusal(

@@ -4,6 +4,7 @@ import os
 import re
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from gmm_cli.workflows.stata.commands.preparing import keep_rows
 from gmm_cli.workflows.stata.commands.workspace import Workspace
@@ -66,11 +67,8 @@ def _located(space: Workspace, typed: str) -> tuple[Path, bool]:
     return path, False
 
 
-def _load(space: Workspace, typed: str, like: DataFile | None = None) -> None:
-    path, is_at_hand = _located(space, typed)
-    space.loaded = Memory.of(
-        replace(like, path=path, is_at_hand=is_at_hand) if like else DataFile(path, is_at_hand)
-    )
+def _load(space: Workspace, typed: str, **reading: Any) -> None:
+    space.loaded = Memory.of(DataFile(*_located(space, typed), opened=space.opened, **reading))
 
 
 def use(space: Workspace, command: Call) -> None:
@@ -113,8 +111,10 @@ def delimited(space: Workspace, command: Call) -> None:
     keeps_case = options.has("CASE") or _keeps_case(options.one("CASE()"))
     is_double = options.has("ASDOUBle", "Double") or space.stores_double
     options.finish()
-    like = DataFile(Path(), False, reading, not keeps_case, not is_double)
-    _load(space, _typed_path(command.using or command.arguments, ".csv"), like)
+    typed = _typed_path(command.using or command.arguments, ".csv")
+    _load(
+        space, typed, reading=reading, lowers_names=not keeps_case, rounds_to_single=not is_double
+    )
 
 
 def _excel(space: Workspace, command: Call) -> None:
@@ -125,8 +125,10 @@ def _excel(space: Workspace, command: Call) -> None:
     sheet = options.one("SHeet()")
     lowers = not _keeps_case(options.one("CASE()"), default=True)
     options.finish()
-    like = DataFile(Path(), False, {"sheet": unquoted(sheet.text)} if sheet else {}, lowers)
-    _load(space, _typed_path(command.using or command.arguments, ".xlsx"), like)
+    typed = _typed_path(command.using or command.arguments, ".xlsx")
+    _load(
+        space, typed, reading={"sheet": unquoted(sheet.text)} if sheet else {}, lowers_names=lowers
+    )
 
 
 def _keeps_case(option: Option | None, default: bool = False) -> bool:

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
+from gmm_cli.data.table import Source
 from gmm_cli.expr.tree import Node
 from gmm_cli.workflows.stata.data.expressions import parse
 from gmm_cli.workflows.stata.data.memory import Memory
@@ -27,6 +29,7 @@ class Workspace:
     stores_double: bool = False
     last_sample: tuple[Memory, Node] | None = None
     """`e(sample)`, with the data that it is of."""
+    opened: dict[Any, Source] = field(default_factory=dict)
     remarks: dict[str, None] = field(default_factory=dict)
 
     @property

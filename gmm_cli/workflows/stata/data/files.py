@@ -42,7 +42,8 @@ class DataFile:
     """The keys of `data` that say how to read it."""
     lowers_names: bool = False
     rounds_to_single: bool = False
-    _opened: dict[Any, Source] = field(default_factory=dict)
+    opened: dict[Any, Source] = field(default_factory=dict)
+    """Shared by the files of a do-file, so that each is read once."""
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -51,7 +52,7 @@ class DataFile:
     @cached_property
     def _source(self) -> Source:
         spec = DataSpec(**{**self.keys, "path": self.path.name})
-        return open_source(spec, self.path.parent, self._opened)
+        return open_source(spec, self.path.parent, self.opened)
 
     def columns(self) -> dict[str, str]:
         """By the name that Stata gives them."""
@@ -93,7 +94,7 @@ class DataFile:
     def declared_keys(self) -> tuple[str | None, str | None]:
         """The panel and the time variable that were `tsset` when the file was saved."""
         keys: list[str | None] = [None, None]
-        if self.is_at_hand and self.path.suffix.lower() == ".dta":
+        if self.is_at_hand and self.path.suffix.lower() == ".dta" and self.path.is_file():
             with self.path.open("rb") as file:
                 head = file.read(_HEAD_BYTES)
             for start, width in (
@@ -115,7 +116,7 @@ class DataFile:
         keys = {**data, "path": self.path.name, "engine": "memory"}
         spec = Spec.model_validate({"data": keys, "model": {"template": "ols", "dependent": "1"}})
         notes = Notes()
-        engine = choose_engine(spec, Context(self.path.parent, opened=self._opened), notes)
+        engine = choose_engine(spec, Context(self.path.parent, opened=self.opened), notes)
         dataset = Dataset(engine, spec.data, lambda scope: Labelling(None, []), notes)
         with np.errstate(all="ignore"):
             return dataset.select([dataset.scope.label(category, ())])
