@@ -10,7 +10,6 @@ from pytest import approx
 
 from gmm_cli.data.sample import chunk
 from gmm_cli.estimators.cue import cue_objective
-from gmm_cli.models.python import central_differences
 from tests.cases import IV, MODELS, TEMPLATES, case, rows, with_model
 from tests.support import estimates, fitted, run, standard_errors, warning_codes
 
@@ -30,6 +29,15 @@ COVARIANCES = [
 every_method = pytest.mark.parametrize(("template", "scheme"), COMBINATIONS)
 quick = settings(max_examples=2, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 1000)
+
+
+def central_differences(function, theta, scale):
+    """The slope in each parameter, with an error of fourth order."""
+    slopes = []
+    for step in np.diag(1e-4 * np.maximum(np.abs(theta), scale)):
+        near, far = (function(theta + m * step) - function(theta - m * step) for m in (1, 2))
+        slopes.append((8 * near - far) / (12 * step.sum()))
+    return np.array(slopes)
 
 
 def statistics(result):
