@@ -4,27 +4,39 @@ import re
 import shlex
 import shutil
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
+from gmm_cli.core.warning_codes import WarningCode
 from gmm_cli.spec.schema import json_schema
 from tests.support import ROOT
 
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 MANUAL = "\n".join(PAGES.values())
-TUTORIALS = PAGES[ROOT / "docs/tutorials.md"].split("\n## ")[1:]
+SHOWN = [
+    pytest.param(section, id=section.partition("\n")[0])
+    for page in ("README.md", "docs/tutorials.md")
+    for section in PAGES[ROOT / page].split("\n## ")
+    if "```console" in section
+]
 
 
-@pytest.mark.parametrize("section", TUTORIALS, ids=lambda text: text.partition("\n")[0])
-def test_a_tutorial(section, gmm):
-    shutil.copytree(ROOT / "sample_data", "sample_data")
-    name, text = re.search(r"```yaml\n# (\S+)\n(.*?)```", section, re.DOTALL).groups()
-    Path(name).write_text(text)
-    commands = re.findall(r"^gmm (.*)", section, re.MULTILINE)
-    assert commands
-    for command in commands:
+@pytest.mark.parametrize("section", SHOWN)
+def test_the_output_that_is_shown_is_true(section, gmm):
+    for folder in ("sample_data", "configs"):
+        shutil.copytree(ROOT / folder, folder)
+    for name, text in re.findall(r"```yaml\n# (\S+\.yaml)\n(.*?)```", section, re.DOTALL):
+        Path(name).write_text(text, "utf-8")
+    session = "".join(re.findall(r"```console\n(.*?)```", section, re.DOTALL))
+    runs = [run.splitlines() for run in session.split("$ gmm ")[1:]]
+    assert any(shown for _, *shown in runs)
+    for command, *shown in runs:
         ran = gmm(*shlex.split(command))
         assert ran.code == 0, ran.err
+        printed = map(str.rstrip, ran.out.splitlines())
+        # Each search goes on from the line that the last one found.
+        assert [line for line in shown if line != "..." and line not in printed] == [], ran.out
 
 
 def test_every_key_of_the_spec_is_documented():
@@ -36,12 +48,11 @@ def test_every_key_of_the_spec_is_documented():
     assert {key for key in keys if not re.search(rf"[`{{ .]{key}[`:,}}]", MANUAL)} == set()
 
 
-def test_every_warning_of_the_estimators_is_documented():
-    sources = [path for path in ROOT.glob("gmm_cli/**/*.py") if "readers" not in path.parts]
-    codes = {
-        c for path in sources for c in re.findall(r'warn\(\s*"(\w+)",', path.read_text("utf-8"))
-    }
-    assert len(codes) > 15 and {code for code in codes if f"`{code}`" not in MANUAL} == set()
+def test_every_warning_is_given_somewhere_and_listed():
+    sources = [path for path in ROOT.glob("gmm_cli/**/*.py") if path.stem != "warning_codes"]
+    code, listing = " ".join(p.read_text("utf-8") for p in sources), PAGES[ROOT / "docs/results.md"]
+    codes = get_args(WarningCode)
+    assert [c for c in codes if f'"{c}"' not in code or f"`{c}`" not in listing] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
@@ -53,3 +64,14 @@ def test_links_lead_somewhere(page):
             titles = re.findall(r"^#+ (.*)", PAGES[path], re.MULTILINE)
             assert heading in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
     assert page.name == "README.md" or f"docs/{page.name}" in PAGES[ROOT / "README.md"]
+
+
+def test_every_source_that_the_code_cites_is_listed():
+    entries = re.split(r"[;|]", PAGES[ROOT / "docs/references.md"])
+    code = " ".join(path.read_text("utf-8") for path in ROOT.glob("gmm_cli/**/*.py"))
+    cited = set(
+        re.findall(r"([A-Z][^\W\d_]+)(?: et al\.)?(?:'s?)?\s+\(?((?:19|20)\d\d)[),;]", code)
+    )
+    assert len(cited) > 80
+    unlisted = {(a, year) for a, year in cited if not any(a in e and year in e for e in entries)}
+    assert unlisted == set()

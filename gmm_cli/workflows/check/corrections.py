@@ -13,9 +13,11 @@ class Correction:
     words: str
     """As docs/replication.md lists it."""
     concerns: Callable[[Tree], bool]
-    """Whether a stored result's spec is of the kind that was wrong."""
+    """Whether the stored spec, with the new result's `match` and `warnings`, is of that kind."""
     moves: tuple[str, ...] = _INFERENCE
     """How the keys of the result that it can move begin."""
+    is_last_resort: bool = False
+    """The spec does not show whether it applies, so it is named only where no other does."""
     wrong_in: tuple[str, ...] = ("0.1.0",)
 
 
@@ -44,6 +46,16 @@ CORRECTIONS = (
         (*_INFERENCE, "convergence"),
     ),
     Correction(
+        "Absorbed levels count in the wild bootstrap without clusters",
+        lambda spec: _absorbs(spec, "iid", "robust") and bool(spec["bootstrap"]),
+        ("details.bootstrap", "tests"),
+    ),
+    Correction(
+        "LIML's and Fuller's errors keep their digits beside nearly collinear regressors",
+        lambda spec: spec["weighting"]["scheme"] in ("liml", "fuller"),
+        is_last_resort=True,
+    ),
+    Correction(
         "Effects nested in the clusters count as the constant that they replace",
         lambda spec: _absorbs(spec, "cluster"),
     ),
@@ -52,8 +64,8 @@ CORRECTIONS = (
         lambda spec: spec["model"]["template"] == "system" and _is_small_sample(spec),
     ),
     Correction(
-        "Clustered first stages, with the Kleibergen-Paap and effective F, take ivreg2's factor",
-        _is_clustered,
+        "Under clusters or `absorb`, first stages and their F statistics take ivreg2's factors",
+        lambda spec: _is_clustered(spec) or bool(spec["model"].get("absorb")),
         ("tests.kleibergen_paap", "tests.effective_f", "first_stage", "details.first_stage"),
     ),
     Correction(
@@ -80,16 +92,22 @@ CORRECTIONS = (
         ("",),
     ),
     Correction(
-        "`match: stata` and `ivreg2` give robust errors under sampling weights, and ivreg2's own "
-        "Kleibergen-Paap F under HAC",
+        "`match: stata` and `ivreg2` give robust errors under sampling weights, ivregress's σ² "
+        "under `iid`, and ivreg2's Kleibergen-Paap F under HAC",
         lambda spec: spec["match"] in ("stata", "ivreg2"),
         ("",),
     ),
     Correction(
+        "After an exact fit, J and the standard errors are null",
+        lambda spec: "variance_undefined" in spec["warnings"],
+    ),
+    Correction(
         "Dates compare as times, single-precision numbers at their own precision, and long "
-        "identifiers exactly; a file's second table and its rows of notes are left out",
+        "identifiers exactly; parts agree on labels and decimal marks; "
+        "a file's second table is left out",
         lambda spec: True,
-        ("sample",),
+        ("",),
+        is_last_resort=True,
     ),
 )
 
@@ -97,8 +115,17 @@ CORRECTIONS = (
 def corrections_behind(stored: Tree, now: Tree, found: Sequence[Difference]) -> Iterator[str]:
     """The corrections since the stored result's release that can account for a difference."""
     release = stored.get("provenance", {}).get("versions", {}).get("gmm")
-    spec = {**stored.get("spec", {}), "match": now.get("match", {}).get("tool")}
-    for correction in CORRECTIONS if "spec" in stored else ():
-        is_touched = any(difference.key.startswith(correction.moves) for difference in found)
-        if release in correction.wrong_in and is_touched and correction.concerns(spec):
-            yield f"Corrected since {release}: {correction.words}."
+    if "spec" not in stored:
+        return
+    codes = [warning["code"] for warning in now["warnings"]]
+    spec = {**stored["spec"], "match": now.get("match", {}).get("tool"), "warnings": codes}
+    possible = [
+        correction
+        for correction in CORRECTIONS
+        if release in correction.wrong_in
+        and any(difference.key.startswith(correction.moves) for difference in found)
+        and correction.concerns(spec)
+    ]
+    for correction in [c for c in possible if not c.is_last_resort] or possible:
+        lead = "Perhaps corrected" if correction.is_last_resort else "Corrected"
+        yield f"{lead} since {release}: {correction.words}."
