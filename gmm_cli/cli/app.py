@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from gmm_cli.cli import console
-from gmm_cli.cli.commands import app
+from gmm_cli.cli.commands import app_for
 from gmm_cli.workflows.failures import debugging, failure_of
 
 
@@ -26,7 +26,7 @@ def run(arguments: Sequence[str]) -> int:
         with warnings.catch_warnings():
             # What users need to know is in the result's warnings, not in a library's.
             warnings.simplefilter("default" if debugging() else "ignore")
-            app(list(arguments), prog_name="gmm")
+            app_for(arguments)(list(arguments), prog_name="gmm")
             return 0
     except SystemExit as end:
         # typer turns Ctrl-C into an exit, which would lose the notes of the interrupted work.

@@ -1,5 +1,6 @@
 """The `gmm` command and its subcommands. They import what they need when they run."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 from typer import Exit, Option, Typer
@@ -62,13 +63,17 @@ def _exit_with(code: int, **_: object) -> None:
     raise Exit(code)
 
 
-app = Typer(
-    callback=_gmm,
-    result_callback=_exit_with,
-    no_args_is_help=True,
-    rich_markup_mode=None,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for command in COMMANDS:
-    app.command(command.__name__.rstrip("_"))(command)
+def app_for(arguments: Sequence[str]) -> Typer:
+    app = Typer(
+        callback=_gmm,
+        result_callback=_exit_with,
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    by_name = {command.__name__.rstrip("_"): command for command in COMMANDS}
+    # Building a command takes time, so a run builds only the one that it names.
+    for name in [name for name in by_name if name in arguments[:1]] or by_name:
+        app.command(name)(by_name[name])
+    return app

@@ -87,6 +87,10 @@ def _grouped(name: str, doc: str, value: Value, of: Takes = NUMBER) -> Function:
     return Function(name, usage, doc, (of,), value, None, Takes.GROUP, reads=reads, pools=True)
 
 
+def _group_extreme(name: str, doc: str, value: Value) -> Function:
+    return replace(_grouped(name, doc, value), keeps_digits=True)
+
+
 def _shifted(name: str, doc: str, stands_for: Callable[[Node, int], Node]) -> Function:
     return Function(
         name,
@@ -200,12 +204,12 @@ _RECORDS = (
     _grouped("group_sum", "Its sum", OnUse(_GROUPS, "total")),
     _grouped("group_sd", "Its standard deviation, dividing by n − 1",
              OnUse(_GROUPS, "standard_deviation")),
-    _grouped("group_min", "Its least value", lambda totals: totals.least),
-    _grouped("group_max", "Its largest value", lambda totals: totals.most),
+    _group_extreme("group_min", "Its least value", lambda totals: totals.least),
+    _group_extreme("group_max", "Its largest value", lambda totals: totals.most),
     _grouped("group_count", "Its number of values", lambda totals: totals.count, of=ANY),
     Function("quantile", "quantile(x, p, g, ...)", "Its p-quantile, as Stata's",
              (NUMBER, Takes.SHARE), lambda groups, p: groups.quantile(p), None, Takes.GROUP,
-             reads=Reads.GROUP_ROWS),
+             reads=Reads.GROUP_ROWS, keeps_digits=True),
     Function("winsor", "winsor(x, p, g, ...)", "x held between its p- and (1 − p)-quantiles",
              (NUMBER, Takes.SHARE), None, None, Takes.GROUP, stands_for=_winsor,
              reads=Reads.GROUP_ROWS),

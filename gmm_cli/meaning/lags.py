@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from gmm_cli.assembly.roles import Roles
-from gmm_cli.core.arrays import Ints, Mask
+from gmm_cli.core.arrays import Array, Ints, Mask
 from gmm_cli.core.errors import GmmError
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.parts import Parts
@@ -66,11 +66,22 @@ def _lagged_outcomes(roles: Roles) -> Iterator[Term]:
     def agreement(selection: ScreenedRows) -> Ints:
         lagged = selection.frame.numbers(before)
         rows = np.flatnonzero(selection.used & np.isfinite(lagged))
-        same = (np.isclose(selection.values(t, rows), lagged[rows], spans.EXACT, 0) for t in terms)
+        same = (_is_lag_or_its_level(selection, term, rows, lagged[rows]) for term in terms)
         return np.array([len(rows), *map(np.count_nonzero, same)])
 
     total, *equal = roles.sample.selections.fold(agreement).tolist()
     yield from (term for term, count in zip(terms, equal, strict=True) if 0 < count == total)
+
+
+def _is_lag_or_its_level(selection: ScreenedRows, term: Term, rows: Ints, lagged: Array) -> Mask:
+    """Growth on last period's level is as dynamic as the level on its lag."""
+    values = selection.values(term, rows)
+    is_lag = np.isclose(values, lagged, spans.EXACT, 0)
+    if is_lag.all() or not len(rows):
+        return is_lag
+    change = values - selection.frame.numbers(lag(term.node, 1))[rows]
+    is_level = np.abs(change - lagged) <= spans.EXACT * (np.abs(values) + np.abs(lagged))
+    return is_level | np.isnan(change) if is_level.any() else is_lag
 
 
 def crossed_groups(model: Model, notes: Notes) -> None:

@@ -127,3 +127,15 @@ def test_validate_lists_the_moments_and_writes_nothing(gmm, spec):
     assert set(description["moments"]) == {"const", "x", "z1", "z2"}
     assert not Path("results").exists()
     assert gmm("validate", spec(model={"dependent": "why"})).code == 2
+
+
+def test_a_silenced_warning_is_recorded_but_not_told(gmm, spec):
+    weak = {"instruments": ["noise"]}
+    assert gmm("estimate", spec(model=weak), "--strict").code == 4
+    ran = gmm("estimate", spec(model=weak, silence="weak_instruments"), "--strict", "--json")
+    assert (ran.code, ran.err) == (0, "")
+    assert [(w["code"], w["silenced"]) for w in ran.results[0]["warnings"]] == [
+        ("weak_instruments", True)
+    ]
+    ran = gmm("estimate", spec(silence="weak_instrument"))
+    assert ran.code == 2 and "Did you mean 'weak_instruments'" in ran.err

@@ -37,7 +37,7 @@ def test_init_replaces_a_file_only_when_told_to(gmm):
     assert gmm("init", "IV", "--force").code == gmm("estimate", "iv.yaml").code == 0
     assert gmm("init", "iv", "--data", "d.csv", "-o", "d.csv", "--force").code in (2, 3)
     assert Path("d.csv").read_text().startswith("y,x")
-    assert gmm("init", "probit").code == 2
+    assert gmm("init", "tobit").code == 2
 
 
 @pytest.fixture

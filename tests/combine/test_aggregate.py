@@ -131,3 +131,10 @@ def test_refusals(folder, data, error, words):
     folder.write(d="t,x\n1990Q1,1\n1990Q2,2\n1990Q2,3\n1990Q3,4\n")
     with pytest.raises(error, match=re.escape(words)):
         folder.run(data, "y" if "aggregate" in data else "x")
+
+
+def test_an_extreme_keeps_its_column_s_precision():
+    columns = {"g": np.arange(12.0) // 2, "v": np.float32([0.1, 0.3] * 5 + [0.1, 0.4])}
+    data = {"aggregate": {"by": "g", "columns": {"v": "max(v)"}}, "where": "v <= 0.3"}
+    result = run({"data": data, "model": {"template": "ols", "dependent": "g"}}, columns)
+    assert result["sample"]["n_obs"] == 5

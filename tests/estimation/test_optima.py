@@ -44,6 +44,7 @@ SEPARABLE = {
     "logit": {"template": "mle", "loglik": "y * v - log(1 + exp(v))"},
     "probit": {"template": "mle", "loglik": "log(normal_cdf((2 * y - 1) * v))"},
     "nls": {"template": "nls", "dependent": "y", "function": "logistic(v)"},
+    "raw": {"template": "custom", "moments": [f"(y - logistic(v)) * {z}" for z in "1xd"]},
     "scores": {
         "template": "custom",
         "equations": [{"residual": "y - logistic(v)", "instruments": ["x", "d"]}],

@@ -82,6 +82,8 @@ COLUMNS = {
         ("single == 0.1", [1, 0, 0]),
         ("1/10 >= abs(single)", [1, 1, 0]),
         ("lag(single) in (0.1, 0.3)", [np.nan, 1, 0]),
+        ("group_max(single, s) == 0.1", [1, 1, 0]),
+        ("winsor(single, 0.1) <= 0.1", [1, 1, 0]),
         ("float(single) > 0.1", [1, 0, 1]),
         (f"id == {LONG + 1}", [1, 1, 0]),
         (f'id > "{LONG + 1}"', [0, 0, 1]),

@@ -73,6 +73,7 @@ MARKED = {
         (ols("lag(y)", data=PANEL, absorb="firm"), "lag(y,1)"),
         (ols("before", "factor(firm)", data=PANEL), "before"),
         (ols("lag(y)", dependent="diff(y)", data=PANEL, absorb="firm"), "5 periods"),
+        (ols("before", dependent="diff(y)", data=PANEL, absorb="firm"), "before"),
     ],
     "lag_crosses_groups": [
         (ols("lag(x)"), "data.entity: firm"),
@@ -137,3 +138,9 @@ def test_a_row_with_copies_is_not_alone():
         return warning_codes(run(ols("firm == 7 and year == 1991", data=data), COLUMNS))
 
     assert "lone_regressor" in codes(0) and "lone_regressor" not in codes(1)
+
+
+def test_a_product_in_absorb_is_marked():
+    result = run(ols("x", absorb="sector*year"), COLUMNS)
+    assert warning_codes(result) == ["ambiguous_term"]
+    assert "sector#year" in result["warnings"][0]["message"]

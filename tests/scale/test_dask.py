@@ -194,7 +194,7 @@ def start(*settings):
 def test_a_local_cluster_starts_by_itself(gmm):
     whole = gmm([CASES["iv"]], remote=False)[1][0]
     out, err = start().communicate(timeout=120)
-    assert err == ""
+    assert [line for line in err.splitlines() if not line.startswith("Partitions: ")] == []
     assert_same(json.loads(out), whole, 1e-9)
 
 

@@ -30,6 +30,11 @@ TRUTH = {
     "custom": {"b1": 0.5},
     "sequential": {"slope": 0.5},
     "simulated": {"b1": 0.5},
+    "poisson": {"x1": 0.5},
+    "logit": {"x1": 1},
+    "probit": {"x1": 1 / 1.7},  # The data are a logit's.
+    "factor_model": {"beta[p1,market]": 0.8, "alpha[p6]": 0},
+    "minimum_distance": {"slope": 0.05},
 }
 
 

@@ -183,7 +183,7 @@ def test_reghdfe_counts_pairs_of_effects():
     ("absorb", "error", "words"),
     [
         (["g0", "weight"], EstimationError, "weight has another value in each"),
-        (["g0 * g1"], SpecError, "g0#g1"),
+        (["g0^g1"], SpecError, "g0#g1"),
         (["slope(g0)"], SpecError, r"slope\(firm, year\)"),
         (["slope(g0, z)"], EstimationError, "z does not vary"),
     ],

@@ -48,7 +48,7 @@ def _read_effect(scope: Scope, source: str, key: Key) -> Effect:
     group, *variables = arguments or [source]
     factor = scope.label(group, key)
     node = factor.node
-    if node.op in ("*", "^") and all(arg.op == "name" for arg in node.args):
+    if node.op == "^" and all(arg.op == "name" for arg in node.args):
         pair = "#".join(str(arg.value) for arg in node.args)
         cause = f"'{group}' is arithmetic, so different pairs of levels could coincide."
         scope.faults.append(Fault(cause, f"Write {pair} for an effect per pair.", key))

@@ -97,7 +97,7 @@ class Aggregated(Store):
         coarse = clock.coarse if clock else None
         if coarse:
             self._new_spec = self._spec.model_copy(update={"frequency": coarse.frequency})
-        table = self._table(cells, coarse, notes)
+        table = self._table(cells, coarse, self._kinds(loaded.frames), notes)
         if not loaded.frames.in_memory:
             notes.remark("The aggregated rows are held in memory.")
         lost += _losses({"aggregate": n_rows - table.n_rows})
@@ -134,6 +134,18 @@ class Aggregated(Store):
             scales = {PERIOD: coarse.periods, SLOT: coarse.slots, **scales}
         return Clock(time, levels, scales, coarse)
 
+    def _kinds(self, frames: Parts[Frame]) -> dict[str, Kind]:
+        """Of the new columns that keep an old one's precision."""
+        kept = {
+            name: measure.term.node.value
+            for name, measure in self._measures.items()
+            if measure.statistic.keeps_digits and measure.term.node.op == "name"
+        }
+        if not kept:
+            return {}
+        bits = frames.fold(lambda f: [f.table.kind(old).bits for old in kept.values()], np.maximum)
+        return {name: Kind(bits=int(own)) for name, own in zip(kept, bits, strict=True)}
+
     def _refuse_repeats(self, cells: Cells, clock: Clock) -> None:
         for name, total in cells.totals.items():
             if total.statistic.once_per_time and total.counts.max() > 1:
@@ -157,7 +169,9 @@ class Aggregated(Store):
                 "data.aggregate takes them all. If they are duplicates, choose with data.keep.",
             )
 
-    def _table(self, cells: Cells, coarse: Coarsening | None, notes: Notes) -> Rows:
+    def _table(
+        self, cells: Cells, coarse: Coarsening | None, kinds: Mapping[str, Kind], notes: Notes
+    ) -> Rows:
         scales = [PERIOD] if coarse else []
         slots = cells.merged([*scales, SLOT]) if coarse and INSTANT in cells.times else cells
         if coarse and coarse.slots_in_period > 1 and coarse.slots_are_times:
@@ -172,7 +186,7 @@ class Aggregated(Store):
             is_short &= total.statistic.needs_whole_period
             if count := int(is_short.sum()):
                 notes.remark(f"{name} is missing in {count:,} incomplete period(s).")
-            columns[name] = _finished(total, is_short)
+            columns[name] = _finished(total, is_short, kinds.get(name, Kind()))
         rows, dating = np.arange(size), dating_of(self._new_spec)
         table = Rows(self.label, rows, rows, columns, noun="row")
 
@@ -198,14 +212,14 @@ def _losses(rows: Mapping[str, int]) -> list[Loss]:
     return [{"reason": reason, "rows": count} for reason, count in rows.items() if count]
 
 
-def _finished(total: Total, is_short: Mask) -> Held:
+def _finished(total: Total, is_short: Mask, kind: Kind) -> Held:
     if total.picked:
         (column,) = total.picked.columns.values()
         return column
     with np.errstate(all="ignore"):
         values = total.statistic.finish(total.values.astype(float), total.counts.astype(float))
     values = np.where(is_short, np.nan, np.where(total.counts, values, total.statistic.of_none))
-    return Held(Kind(), Later(lambda: values))
+    return Held(kind, Later(lambda: values))
 
 
 def _periods(column: str, periods: Ints, coarse: Coarsening) -> Held:

@@ -28,6 +28,8 @@ class Statistic:
     """It folds the rows' places in time, and takes any kind of value from the row that wins."""
     reads_numbers: bool = True
     once_per_time: bool = False
+    keeps_digits: bool = False
+    """Its value is one of the column's, and so has the column's precision."""
 
 
 STATISTICS = {
@@ -43,8 +45,8 @@ STATISTICS = {
     ),
     "first": Statistic("The earliest value", np.minimum, picks_row=True, reads_numbers=False),
     "last": Statistic("The latest value", np.maximum, picks_row=True, reads_numbers=False),
-    "min": Statistic("The least value", np.minimum),
-    "max": Statistic("The greatest value", np.maximum),
+    "min": Statistic("The least value", np.minimum, keeps_digits=True),
+    "max": Statistic("The greatest value", np.maximum, keeps_digits=True),
     "count": Statistic(
         "How many", np.add, lambda _, counts: counts, of_none=0, reads_numbers=False
     ),

@@ -15,8 +15,9 @@ from gmm_cli.data.sample.exact import exact_comparison, holds_code, overflows
 from gmm_cli.data.table import Family, Kind, Table
 from gmm_cli.expr import values
 from gmm_cli.expr.functions import COMPARISONS, FUNCTIONS
+from gmm_cli.expr.record import Takes
 from gmm_cli.expr.text import is_text, sources
-from gmm_cli.expr.tree import Node, names_in, walk
+from gmm_cli.expr.tree import Node, names_in
 
 if TYPE_CHECKING:
     from gmm_cli.data.sample.frame import Frame
@@ -77,11 +78,17 @@ def _beside(frame: "Frame", side: Node, other: Node) -> Any:
 
 
 def _precision(frame: "Frame", root: Node) -> Kind | None:
-    def keeps_digits(node: Node) -> bool:
-        return node.op in FUNCTIONS and FUNCTIONS[node.op].keeps_digits
-
-    leaves = [s for n in walk(sources(root), keeps_digits) for s in sources(n)]
-    leaves = [leaf for leaf in leaves if not keeps_digits(leaf)]
+    leaves, pending = set(), {root}
+    while pending:
+        # The deepest first, so that a shared part is met once.
+        pending.remove(deepest := max(pending, key=lambda node: node.depth))
+        for node in sources(deepest):
+            function = FUNCTIONS.get(node.op)
+            if function and function.keeps_digits:
+                arguments = enumerate(node.args)
+                pending |= {arg for at, arg in arguments if function.kind_of(at) is Takes.NUMBER}
+            else:
+                leaves.add(node)
     if not all(leaf.op == "name" for leaf in leaves):
         return None
     return max((frame.table.kind(leaf.value) for leaf in leaves), key=lambda kind: kind.bits)

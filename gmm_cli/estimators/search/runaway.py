@@ -53,7 +53,9 @@ def runaway_direction(
     theta, travel = point.theta, point.theta - start
     way = np.where(np.abs(travel) > np.abs(theta) / 2, travel, theta) * ~found.at_bound
     size = max(point.size, found.initial_size)
-    faded = (way != 0) & ((np.abs(np.diag(point.curvature)) * way**2 <= _FADED * size) | (not size))
+    # A search that starts where another ended has no size but its rounding.
+    predicted = np.abs(np.diag(point.curvature)) * way**2
+    faded = (way != 0) & ((predicted <= _FADED * size + level) | (not size))
     if alone := [direction for direction in np.diag(way)[faded] if runs_away(direction)]:
         return np.sum(alone, axis=0)
     together = way * faded * (faded.sum() > 1)

@@ -9,7 +9,6 @@ from typing import Any
 from gmm_cli.core.errors import Key, SpecError
 from gmm_cli.spec.loading.files import Reader
 from gmm_cli.spec.loading.limits import MAX_FAULTS
-from gmm_cli.spec.loading.matching import matched
 from gmm_cli.spec.loading.numbers import with_arithmetic
 from gmm_cli.spec.loading.overrides import Assignment, assigned, parse_overrides
 from gmm_cli.spec.loading.paths import rebased
@@ -132,5 +131,9 @@ def _finished(root: Node, path: Path, remarks: tuple[str, ...]) -> tuple[Documen
     name = root.child("name")
     if name is None or name.value is None:
         root = root.replaced(("name",), Node(path.stem, root.place))
-    document = matched(Document(rebased(root, path.parent), path.parent, remarks))
+    document = Document(rebased(root, path.parent), path.parent, remarks)
+    if root.child("match"):
+        from gmm_cli.spec.loading.matching import matched
+
+        document = matched(document)
     return document, validate(document, Spec).with_defaults()

@@ -83,7 +83,7 @@ class _Comparison:
             yield from self._moments()
             yield from self._details()
             yield from self._fit()
-        yield from self._stages()
+        yield from self._stages(perfect)
         yield from self._convergence(perfect)
 
     def _section(self, key: str, scale: float) -> Iterator[Difference]:
@@ -151,9 +151,9 @@ class _Comparison:
             scale = 1.0 if stored is standardised else 0.0
             yield from self._rows(f"{place}.rows", rows, _part(now, "rows"), scale)
 
-    def _stages(self) -> Iterator[Difference]:
+    def _stages(self, perfect: bool) -> Iterator[Difference]:
         stages = list(self._entries("first_stage"))
-        if reduced := self.stored.get("reduced_form"):
+        if not perfect and (reduced := self.stored.get("reduced_form")):
             stages.append(("reduced_form", reduced, self.now.get("reduced_form", ABSENT)))
         for place, stored, now in stages:
             figures = {key: value for key, value in stored.items() if key != "parameters"}
