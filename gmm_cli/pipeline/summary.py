@@ -37,6 +37,9 @@ def summary(spec: Spec, context: Context) -> Summary:
         if where:  # a panel keeps the rows outside it, to difference against
             sample = sample.without("where", lambda own: ~own.frame.holds(where.node))
         terms = _variables(sample, prepared.problem.roles, data.scope)
+        predictor = prepared.problem.predictor
+        if predictor and predictor.dependent.name not in [term.name for term in terms]:
+            terms.insert(0, predictor.dependent)
         variables = {term.name: _summarised(sample, term) for term in terms}
     said = []
     if sample.weights:

@@ -64,3 +64,9 @@ def test_a_files_labels_name_variables_and_levels(gmm):
     )
     rows = gmm("describe", "s.yaml", "-f", "csv").out.splitlines()
     assert [row.split(",")[1] for row in rows] == ["variable", "Wage", "Region: South"]
+
+
+def test_a_dynamic_panel_is_described_with_its_outcome(gmm):
+    gmm("init", "arellano_bond")
+    (summary,) = gmm("describe", "arellano_bond.yaml", "--json").results
+    assert list(summary["variables"]) == ["y", "lag(y,1)", "x"]

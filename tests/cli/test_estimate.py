@@ -139,3 +139,16 @@ def test_a_silenced_warning_is_recorded_but_not_told(gmm, spec):
     ]
     ran = gmm("estimate", spec(silence="weak_instrument"))
     assert ran.code == 2 and "Did you mean 'weak_instruments'" in ran.err
+
+
+def test_freds_rows_of_codes_are_left_out_wherever_the_dates_stand(gmm, spec):
+    rows = "".join(f"{month},{month % 5},{month}/1/1990\n" for month in range(1, 13))
+    Path("d.csv").write_text(f"y,x,sasdate\n5,2,Transform:\n{rows}")
+    model = {"template": "ols", "dependent": "y", "regressors": "x"}
+    assert gmm("estimate", spec(model=model), "--json").results[0]["sample"]["n_obs"] == 12
+
+
+def test_effects_alone_leave_nothing_to_estimate(gmm, spec):
+    model = {"template": "poisson", "dependent": "abs(y)", "absorb": "round(x)"}
+    ran = gmm("estimate", spec(model=model))
+    assert ran.code == 2 and "no parameter" in ran.err

@@ -130,3 +130,8 @@ def test_misspecification_beside_a_dummy_for_one_row_is_that_without_the_row():
     beside = run({"model": IV | {"exogenous": ["w", "lone"]}, **method}, columns)["parameters"]
     without = run({"model": IV, "data": {"where": "not lone"}, **method}, columns)["parameters"]
     assert approx(without["x"]["std_error"], rel=1e-6) == beside["x"]["std_error"]
+
+
+def test_a_scale_that_abs_keeps_positive_is_no_step():
+    model = {"template": "mle", "loglik": "-log(abs(s)) - ((y - m) / s)^2 / 2"}
+    assert warning_codes(run({"model": model | {"parameters": {"m": 0, "s": 1}}}, rows())) == []

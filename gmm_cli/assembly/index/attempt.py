@@ -71,6 +71,7 @@ class Attempt:
         from gmm_cli.assembly.effects.table import effects_table
         from gmm_cli.assembly.index.absorbed import AbsorbedRows
 
+        self._require_free()
         design = self.design
         columns = [*design.terms, self.offset or _ZEROS, _ZEROS]
         absorption = Absorption.of(effects, self.sample, columns)
@@ -98,6 +99,11 @@ class Attempt:
             lambda theta: effects_table(absorption, rows.effects(theta)),
         )
 
+    def _require_free(self) -> None:
+        if not self.free:
+            fix = "Add a regressor, or leave a parameter free."
+            raise SpecError("There is no parameter to estimate.", fix, ("model",))
+
     def _with_fixed_terms(self, chunks: Parts[AnyChunk]) -> Parts[AnyChunk]:
         """A term whose coefficient is fixed is part of the offset."""
         if not self.held:
@@ -113,9 +119,7 @@ class Attempt:
             self.terms = self.terms.without_collinear(
                 chunks, design, n, self.inputs.fixed, self.notes
             )
-        if not self.free:
-            fix = "Add a regressor, or leave a parameter free."
-            raise SpecError("There is no parameter to estimate.", fix, ("model",))
+        self._require_free()
         screened = screen(chunks, design, self.free, n)
         self.terms.refuse_collinear(screened, n)
         layout, rows = InstrumentLayout([screened.instruments]), design.rows(self.free)

@@ -92,7 +92,14 @@ class JoinedFile:
         terms = [*self.keys.values(), *added.values()]
         with self.faults_placed():
             wanted = wanted_by(terms, self._entity, self.time)
-            wanted = wanted if wanted.lags or wanted.leads else wanted.unsorted()
+            if not (wanted.lags or wanted.leads):
+                wanted = wanted.unsorted()
+            elif len(self.keys) > 1 and not (self._entity or self.time):
+                self._own_notes.warn(
+                    "lag_crosses_groups",
+                    f"Lags go by row, whatever {listed([t.name for t in self.keys.values()])} are. "
+                    "Set data.entity and data.time.",
+                )
             loaded = self.engine.load(wanted, self._own_notes)
             frames = settled(loaded.frames, terms, wanted.entity, self._own_notes)
             derived = [term for term in added.values() if term.node.op != "name"]

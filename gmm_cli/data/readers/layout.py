@@ -11,6 +11,7 @@ from gmm_cli.data.readers.numerals import MISSING, MISSING_AMONG_NUMBERS, is_num
 
 SAMPLE_ROWS = 100
 FOOTER_ROWS = 40
+_FRED_WORD = re.compile(r"(transform|factors|tcode):?", re.IGNORECASE)
 _DESCRIBING_ROWS = 5
 _DATUM = re.compile(r"[-+−(]?[$€£]?[.,]?\d[\d\s.,:/%'’$€£)eEQqMmT+-]*")
 _FOOTNOTE = re.compile(
@@ -112,8 +113,14 @@ def last_header_row(
 
 
 def _described_rows(body: Sequence[Row], na_values: Sequence[str]) -> Sequence[Row]:
-    """The first rows, if they have a word above a first column of dates: FRED's `Transform:`."""
-    cells = [row.cells[0].strip() if row.cells else "" for row in body[: _DESCRIBING_ROWS + 10]]
+    """The first rows, if they have a word above a column of dates: FRED's `Transform:`.
+
+    Past the first column only FRED's own words count, since a date may well read "ongoing".
+    """
+    first = body[0].cells if body else []
+    at = next((j for j, cell in enumerate(first) if _FRED_WORD.fullmatch(cell.strip())), 0)
+    top = body[: _DESCRIBING_ROWS + 10]
+    cells = [row.cells[at].strip() if at < len(row.cells) else "" for row in top]
     count = next((i for i, cell in enumerate(cells) if re.search(r"\d", cell)), 0)
     words, below = cells[:count], cells[count:]
     if not 0 < count <= _DESCRIBING_ROWS or len(below) < 3:

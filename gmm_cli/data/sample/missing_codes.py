@@ -29,6 +29,8 @@ CODES = np.array(sorted({-66, -77, -88, -9, *(s * float(x) for x in _SIZES for s
 # A negative code lies this many standard deviations beyond the other values. Returns in
 # percent leave such a gap above -99.99, though their range may be wider.
 _GAP_IN_DEVIATIONS = 3
+# No measurement hits a code such as -99.99 by chance, so a smaller gap tells.
+_GAPS = np.where(CODES % 1 != 0, 1, _GAP_IN_DEVIATIONS)
 
 
 class _Tally(NamedTuple):
@@ -64,7 +66,7 @@ class _Tally(NamedTuple):
         spread, below, above = self.high - self.low, self.low - CODES, CODES - self.high
         # A short code may be a true outlier, unless it recurs.
         is_telling = self.codes >= np.where((np.abs(CODES) < 66) | (np.abs(CODES - 98) <= 1), 2, 1)
-        is_below = (below > _GAP_IN_DEVIATIONS * deviation) | (self.low >= 0)
+        is_below = (below > _GAPS * deviation) | (self.low >= 0)
         is_far = np.where(CODES < 0, is_below & ((CODES < -9) | (self.low >= 0)), above > spread)
         found: Mask = is_telling & is_far & ((CODES != -9) | (below > spread))
         return found

@@ -54,6 +54,9 @@ def other_basins(
         if point.is_finite and not any(is_same(point, other) for other in found):
             found.append(point)
     others = sorted(found[known is not None :], key=lambda point: point.value)
+    if known is not None and model.targets is not None and not model.has_exact_derivatives:
+        # Each step costs a set of differences, and screening has already seen every target.
+        others = [point for point in others if point.value < found[0].value]
     return [point.theta for point in others[:_MOST_CANDIDATES]]
 
 

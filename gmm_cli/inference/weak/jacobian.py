@@ -32,10 +32,10 @@ def jacobian_rank(fit: Fit, notes: Notes) -> TestResult:
 
 def _rank_test(fit: Fit, notes: Notes) -> TestResult:
     statistic, df, shares = _statistic(fit)
-    if statistic < RULE_OF_THUMB * df:
-        names = [
-            name for name, share in zip(fit.model.names, shares, strict=True) if share > _NAMED
-        ]
+    names = [name for name, share in zip(fit.model.names, shares, strict=True) if share > _NAMED]
+    # A regressor that is its own instrument is identified, however noisy its derivative.
+    is_instrumented = not set(names) <= {moment.name for moment in fit.model.moments}
+    if statistic < RULE_OF_THUMB * df and is_instrumented:
         subject = names[0] if len(names) == 1 else f"a combination of {listed(names)}"
         notes.warn(
             "weak_identification",

@@ -30,6 +30,7 @@ _CURVE_POINTS, _REGION_POINTS = 61, 35
 # About as many values are tested in finding a set. It only scales the progress bar.
 _VALUES_PER_SET = 160
 # So many standard errors from the estimate are off any plot of a set.
+_BOUNDS = "A template with `parameters` takes bounds that rule that out."
 _FAR = 30
 # The share of its width that a plot leaves beside the set.
 _MARGIN = 0.15
@@ -182,7 +183,7 @@ class _Family:
         if not (self._is_global and is_far.any()):
             return []
         at = listed([f"{model.names[j]} = {theta[j]:.4g}" for j in np.flatnonzero(is_far).tolist()])
-        return [f"The least value is at {at}, far from the estimate; bounds would rule that out."]
+        return [f"The least value is at {at}, far from the estimate. {_BOUNDS}"]
 
     def add_set(self, result: TestResult, name: str) -> list[str]:
         tester = self.tester([name])
