@@ -17,7 +17,7 @@ from gmm_cli.expr.derivatives import differentiate, has_steps, stabilise
 from gmm_cli.expr.hoisting import data_parts, regressor_parts, separate
 from gmm_cli.expr.terms import CONSTANT, Term
 from gmm_cli.expr.text import check_text
-from gmm_cli.expr.tree import Node, call, name, number, show, walk
+from gmm_cli.expr.tree import ONE, Node, call, name, number, show, substitute, walk
 from gmm_cli.models.expressions import ExpressionEquations
 from gmm_cli.models.instrument_sets import InstrumentLayout
 from gmm_cli.models.model import Moment, MomentModel, Parameter
@@ -162,7 +162,9 @@ class Formulas:
             )
         series = [node for node in random if node.op == "series"]
         is_exact = not self.inputs.optimizer.is_derivative_free
-        if is_exact and has_steps(roots, [*self.nodes, *series]):
+        # abs(sigma) keeps a scale positive, and its slope steps far from any estimate.
+        signs = {call("sign", node): ONE for node in self.nodes}
+        if is_exact and has_steps([substitute(r, signs) for r in roots], [*self.nodes, *series]):
             self.inputs.notes.warn(
                 "not_smooth",
                 "A parameter enters a condition. If the moments jump there, derivatives miss it "

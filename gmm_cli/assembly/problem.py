@@ -40,7 +40,6 @@ class Inputs:
     allow_python: bool
     notes: Notes
     workers: Workers = field(default_factory=InProcess)
-    show_progress: bool = False
     function: Callable[..., Any] | None = None
     """What `model.python` stands for, if a Python caller passed the function itself."""
     as_printed: str | None = None

@@ -19,15 +19,12 @@ def _derivative(node: Node, slopes: Sequence[Node]) -> Node:
 def has_steps(roots: Sequence[Node], variables: Sequence[Node]) -> bool:
     """Whether a variable enters a condition or a rounding, where derivatives do not see it."""
     moving = holding(roots, set(variables))
-    stepped = {
-        (node.op, node.args[index])
+    return any(
+        node.args[index] in moving
         for node in moving
         if node.op in FUNCTIONS
         for index in FUNCTIONS[node.op].jumps
-    }
-    # The slope of abs(sigma), which keeps a parameter positive, has its step far from any estimate.
-    harmless = {("sign", variable) for variable in variables}
-    return any(argument in moving for _, argument in stepped - harmless)
+    )
 
 
 def differentiate(

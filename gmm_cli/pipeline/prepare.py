@@ -63,7 +63,6 @@ def prepare(
         context.allow_python,
         notes,
         context.workers,
-        context.show_progress,
         context.function,
         spec.as_printed,
     )

@@ -143,7 +143,10 @@ class Aggregated(Store):
         }
         if not kept:
             return {}
-        bits = frames.fold(lambda f: [f.table.kind(old).bits for old in kept.values()], np.maximum)
+        bits = frames.fold(
+            lambda frame: np.array([frame.table.kind(old).bits for old in kept.values()]),
+            lambda one, other: np.maximum(one, other),
+        )
         return {name: Kind(bits=int(own)) for name, own in zip(kept, bits, strict=True)}
 
     def _refuse_repeats(self, cells: Cells, clock: Clock) -> None:

@@ -29,8 +29,8 @@ from gmm_cli.models.model import MomentModel
 _CURVE_POINTS, _REGION_POINTS = 61, 35
 # About as many values are tested in finding a set. It only scales the progress bar.
 _VALUES_PER_SET = 160
-# So many standard errors from the estimate are off any plot of a set.
 _BOUNDS = "A template with `parameters` takes bounds that rule that out."
+# So many standard errors from the estimate are off any plot of a set.
 _FAR = 30
 # The share of its width that a plot leaves beside the set.
 _MARGIN = 0.15
