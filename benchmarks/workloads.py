@@ -38,6 +38,17 @@ class Model(NamedTuple):
         return self._replace(settings=[*self.settings, *settings])
 
 
+class Example(NamedTuple):
+    """One of `configs/`, on its own data."""
+
+    spec: str
+    verb: str = "estimate"
+    options: Sequence[str] = ("--json",)
+
+    def command(self, folder: Path) -> Command:
+        return gmm(HERE.parent / "configs" / f"{self.spec}.yaml", *self.options, verb=self.verb)
+
+
 class Race(NamedTuple):
     """A model beside a peer's fit of it."""
 
@@ -67,8 +78,8 @@ class Race(NamedTuple):
 class Budget(NamedTuple):
     """A model that no peer fits, or none in minutes, in runs of another of ours."""
 
-    model: Model
-    unit: Model
+    model: Model | Example
+    unit: Model | Example
     unit_name: str
     runs: float
 
@@ -105,7 +116,8 @@ _PLACES = Model("iv", "places", 100_000)
 _CONLEY = "covariance={type: spatial, latitude: lat, longitude: lon, cutoff_km: 50}"
 _FACTORS = Model("factors", "portfolios", 700)
 _BREAK = Model("iv", "dated", 1000, ["data.time=t", "tests.any=break"])
-_THOUSAND, _FIRMS = SMALL._replace(size=1000), Model("panel", "panel", 140, ["model.max_lag=8"])
+_THOUSAND = SMALL._replace(size=1000)
+_FIRMS = Example("arellano_bond")
 # Numbers that no convention gives, so that the whole search is timed.
 _EXPLAIN = {"verb": "explain", "options": ["--estimate", "x1=7.0", "--json"]}
 BUDGETS = {
@@ -125,7 +137,7 @@ BUDGETS = {
     "break": Budget(_BREAK, SMALL, "`small`", 3),
     "explain_iv": Budget(_THOUSAND._replace(**_EXPLAIN), _THOUSAND, "its estimate", 20),
     "explain_panel": Budget(
-        _FIRMS._replace(verb="explain", options=["--estimate", "x=7.0", "--json"]),
+        _FIRMS._replace(verb="explain", options=["--estimate", "k=7.0", "--json"]),
         _FIRMS,
         "its estimate",
         20,

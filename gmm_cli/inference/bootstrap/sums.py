@@ -58,7 +58,10 @@ def applies(model: MomentModel, method: Method) -> bool:
 
 @dataclass(frozen=True)
 class WildSums:
-    """`fixed` + v `varying`, each (1 + k, blocks, L), are a block's moments and their slopes."""
+    """`fixed` + v `varying`, each (1 + k, blocks, L), are a block's moments and their slopes.
+
+    Only endogenous regressors make the slopes vary: without them, `varying` has the moments alone.
+    """
 
     wild: Wild
     method: Method
@@ -68,8 +71,10 @@ class WildSums:
 
     @classmethod
     def of(cls, wild: Wild, method: Method) -> "WildSums":
-        blocks, fixed = _block_sums(wild.times(0.0), method)
-        return cls(wild, method, blocks, fixed, _block_sums(wild.times(1.0), method)[1] - fixed)
+        k, layout = len(wild.model.parameters), wild.model.iv
+        blocks, fixed = _block_sums(wild.times(0.0), method, k)
+        _, moved = _block_sums(wild.times(1.0), method, k if layout and layout.endogenous else 0)
+        return cls(wild, method, blocks, fixed, moved - fixed[: len(moved)])
 
     @property
     def draws_at_once(self) -> int:
@@ -80,9 +85,9 @@ class WildSums:
         """The variance is before any factor for degrees of freedom."""
         model, n = self.wild.model, self.wild.model.counts.units
         multipliers = self.wild.multipliers(np.array(draws)[:, None], self.blocks)
-        means = (self.fixed.sum(axis=1)[:, None] + multipliers @ self.varying).transpose(
-            1, 2, 0
-        ) / n
+        totals = np.repeat(self.fixed.sum(axis=1)[:, None], len(draws), axis=1)
+        totals[: len(self.varying)] += multipliers @ self.varying
+        means = totals.transpose(1, 2, 0) / n
         root = (self.method.initial or instrument_weight(model)).root
         shift, influence, sure = _step(means, root)
         scores, j = self._scores(multipliers, shift), np.full(len(draws), np.nan)
@@ -101,12 +106,14 @@ class WildSums:
 
     def _scores(self, multipliers: Array, shift: Array) -> Array:
         """(draws, blocks, L): each block's moments at each draw's estimate."""
-        varying = multipliers[..., None] * np.tensordot(shift, self.varying, 1)
-        return np.tensordot(shift, self.fixed, 1) + varying
+        scores = np.tensordot(shift[:, : len(self.varying)], self.varying, 1)
+        scores *= multipliers[..., None]
+        scores += np.tensordot(shift, self.fixed, 1)
+        return scores
 
 
-def _block_sums(model: MomentModel, method: Method) -> tuple[Ints, Array]:
-    slopes = (partial(Contributions.derivative, parameter=j) for j in range(len(model.parameters)))
+def _block_sums(model: MomentModel, method: Method, n_slopes: int) -> tuple[Ints, Array]:
+    slopes = (partial(Contributions.derivative, parameter=j) for j in range(n_slopes))
     every: list[Series] = [Contributions.values, *slopes]
     theta = model.start
     if is_clustered(method):
@@ -119,10 +126,13 @@ def _block_sums(model: MomentModel, method: Method) -> tuple[Ints, Array]:
 def _step(means: Array, root: Array) -> tuple[Array, Array, Mask]:
     """For each draw's [ḡ G]: [1, θ − start], (G'WG)⁻¹G'W, and whether G has full rank."""
     whitened = root @ means
-    q, inverse, is_regular = _factored(whitened[..., 1:])
+    slopes = whitened[..., 1:]
+    # Without endogenous regressors, the draws of a first step share their G.
+    q, inverse, is_regular = _factored(slopes[:1] if (slopes == slopes[0]).all() else slopes)
     solver = inverse @ q.mT
     shift = -(solver @ whitened[..., :1])[..., 0]
-    return np.column_stack([np.ones(len(shift)), shift]), solver @ root, is_regular
+    draws = len(shift)
+    return np.column_stack([np.ones(draws), shift]), solver @ root, np.resize(is_regular, draws)
 
 
 def _inverse_roots(scores: Array) -> tuple[Array, Mask]:
