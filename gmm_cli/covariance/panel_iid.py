@@ -28,10 +28,15 @@ class PanelIid(MomentCovariance):
     def describe(self, model: MomentModel) -> str:
         return "iid (homoskedastic and serially uncorrelated in levels)"
 
+    @property
+    def _rows(self) -> slice:
+        """The equations behind σ²."""
+        count = self.equations.grid.n_transformed
+        return slice(count, None) if self.from_levels else slice(count)
+
     def sums(self, model: MomentModel, theta: Array) -> Array:
         """The squared residuals behind σ², and their count."""
-        grid = self.equations.grid
-        rows = slice(grid.n_transformed, None) if self.from_levels else slice(grid.n_transformed)
+        grid, rows = self.equations.grid, self._rows
 
         def sums(units: Contributions) -> Array:
             present = grid.present(grid.cube(units.chunk.data))[rows]
@@ -47,11 +52,30 @@ class PanelIid(MomentCovariance):
         return float(squares / count / self.error_variance) if count > 0 else np.nan
 
     def matrix(self, model: MomentModel, theta: Array) -> Array:
-        equations, start = model.equations, model.start
-
-        def gram(chunk: Chunk) -> Array:
-            return equations.gram(chunk.data, start, chunk.labels.iid_weights)
-
-        matrix = self.sigma2(model, theta) * model.chunks.fold(gram) / model.counts.units
         mean = model.mean(theta)[0] * self.center
-        return matrix - np.outer(mean, mean)
+        return self.sigma2(model, theta) * _coupled_instruments(model) - np.outer(mean, mean)
+
+    def derivative(self, model: MomentModel, theta: Array, direction: Array) -> Array:
+        """Exact: only σ² and the centre move with θ."""
+        rows = self._rows
+
+        def sums(units: Contributions) -> tuple[Array, float]:
+            derivatives, residuals = units.derivatives[:, rows], units.residuals[rows]
+            weighted = units.weighted(residuals)
+            return np.einsum("keu,eu->k", derivatives, weighted), (weighted * residuals).sum()
+
+        products, squares = model.fold(theta, sums)
+        slopes = 2 * self.sigma2(model, theta) * products / squares
+        mean, jacobian = model.mean(theta)
+        centre = jacobian * (mean @ direction) + np.outer(mean, direction @ jacobian)
+        return np.outer(_coupled_instruments(model) @ direction, slopes) - self.center * centre
+
+
+def _coupled_instruments(model: MomentModel) -> Array:
+    """Σ Z_i'H Z_i / n."""
+    equations, start = model.equations, model.start
+
+    def gram(chunk: Chunk) -> Array:
+        return equations.gram(chunk.data, start, chunk.labels.iid_weights)
+
+    return model.chunks.fold(gram) / model.counts.units

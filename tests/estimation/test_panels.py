@@ -8,6 +8,7 @@ from numpy.linalg import inv, pinv
 from pytest import approx
 
 from gmm_cli.core.errors import SpecError
+from gmm_cli.covariance.base import MomentCovariance
 from gmm_cli.covariance.types import COVARIANCES
 from gmm_cli.pipeline.estimate import estimate
 from gmm_cli.spec.root import Spec
@@ -303,3 +304,16 @@ def test_covariances_over_time_or_space_are_refused(kind):
     keys |= {"cutoff_km": 1} if "cutoff_km" in keys else {}
     with pytest.raises(SpecError, match=f"'{kind}' (links|adds nothing)"):
         run(panel_spec(covariance=keys), simulate_panel(17))
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("model", [{}, {"levels": True, "sigma_divisor": "n_minus_k"}])
+def test_the_exact_derivative_of_an_iid_s_is_its_difference_quotient(center, model):
+    columns = simulate_panel(3, keep=0.9)
+    columns["size"] = 1 + columns["id"] % 3
+    spec = panel_spec("one_step", {"type": "iid", "center": center}, {"weights": "size"}, **model)
+    fit = fitted(spec, columns)
+    covariance, theta = fit.method.covariance, fit.theta + 0.1
+    direction = np.random.default_rng(0).standard_normal(len(fit.model.moments))
+    quotient = MomentCovariance.derivative(covariance, fit.model, theta, direction)
+    assert covariance.derivative(fit.model, theta, direction) == approx(quotient, abs=1e-8)
