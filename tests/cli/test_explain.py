@@ -24,6 +24,15 @@ def quoted(gmm, path, *changes):
         ({}, {"covariance.form": "efficient", "covariance.small_sample": True}),
         ({}, {"weighting.initial": "identity", "covariance.center": True}),
         ({"covariance": {"lags": 3}}, {"covariance.lags": 2}),
+        ({}, {"weighting.scheme": "cue", "covariance.center": True}),
+        (
+            {"covariance": {"form": "efficient"}},
+            {"weighting.scheme": "one_step", "covariance.form": "sandwich"},
+        ),
+        (
+            {"covariance": {"form": "windmeijer"}},
+            {"weighting.scheme": "cue", "covariance.form": "sandwich", "covariance.center": True},
+        ),
     ],
 )
 def test_the_changes_are_found_again(gmm, spec, keys, changes):

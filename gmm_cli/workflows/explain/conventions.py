@@ -1,14 +1,17 @@
 """The keys on which tools differ, and the values to try for each, read from the records."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
+from gmm_cli.core.errors import GmmError
 from gmm_cli.covariance.forms import FORMS
 from gmm_cli.covariance.section import CovarianceSpec
 from gmm_cli.covariance.types import COVARIANCES
 from gmm_cli.data.section import WeightsSpec
 from gmm_cli.estimators.records import SCHEMES
 from gmm_cli.spec.loading import shapes
+from gmm_cli.spec.loading.load import LoadedSpec
 from gmm_cli.spec.presets import PRESETS
 from gmm_cli.spec.root import Spec
 
@@ -37,10 +40,25 @@ def presets(spec: Spec) -> tuple[list[Mapping[str, Any]], Alternatives]:
     return [{"match": name} for name in PRESETS], chosen
 
 
+def schemes_that_refuse_the_form(model: LoadedSpec) -> set[str]:
+    """Those that can be tried only with another `covariance.form` than the one typed."""
+    refusing = set()
+    for name, scheme in SCHEMES.items():
+        with suppress(GmmError):
+            if model.with_changes({"weighting.scheme": name}).covariance.form not in scheme.forms:
+                refusing.add(name)
+    return refusing
+
+
 def moves_estimates(key: str, changes: Mapping[str, Any], spec: Spec) -> bool:
     """S reaches the estimates only through an efficient weight."""
     scheme = SCHEMES[changes.get("weighting.scheme", spec.weighting.scheme)]
     return key not in _ERRORS_ONLY and (scheme.is_efficient or not key.startswith("covariance."))
+
+
+def is_costly(changes: Mapping[str, Any]) -> bool:
+    """Whether they choose a scheme that has no closed form."""
+    return "weighting.scheme" in changes and SCHEMES[changes["weighting.scheme"]].is_self_weighted
 
 
 def is_idle(changes: Mapping[str, Any], spec: Spec) -> bool:

@@ -11,6 +11,7 @@ from gmm_cli.core.errors import GmmError
 from gmm_cli.core.notes import Notes
 from gmm_cli.core.result import Explanation, Trial
 from gmm_cli.core.workers import InProcess, Workers
+from gmm_cli.covariance.forms import SANDWICH
 from gmm_cli.pipeline.context import Context
 from gmm_cli.pipeline.estimate import as_json, estimate, fitted, ready
 from gmm_cli.spec.loading.load import LoadedSpec
@@ -27,6 +28,8 @@ _MOST_CHANGES = 5
 # Of the combinations of so many changes that move the estimates, the most promising are fitted.
 _MOST_FITS = {2: 80, 3: 40, 4: 20, 5: 0}
 _NEAREST = 5
+# Numbers that differ by less than this share are the same estimate, reached in another way.
+_ROUNDING = 1e-9
 _UNASKED: dict[str, Any] = {"tests": {}, "derived": {}, "margins": [], "bootstrap": None}
 
 
@@ -112,6 +115,7 @@ class _Trier:
 class _Search:
     def __init__(self, trier: _Trier, workers: Workers) -> None:
         self._trier, self._workers, self._spec = trier, workers, trier.model.spec
+        self._need_sandwich = conventions.schemes_that_refuse_the_form(trier.model)
         self.found: dict[str, tuple[Changes, Numbers]] = {}
 
     def fewest(
@@ -120,8 +124,11 @@ class _Search:
         """The matches that add the fewest changes to one of the `starts`."""
         for count in range(most + 1):
             every = ({**start, **more} for start in starts for more in _sets(others, count))
-            candidates = [c for c in every if not conventions.is_idle(c, self._spec)]
-            moving = sorted((c for c in candidates if self._moving(c) == c), key=self._promise)
+            candidates = [
+                self._runnable(c) for c in every if not conventions.is_idle(c, self._spec)
+            ]
+            moving = [c for c in candidates if self._moving(c) == c and not self._is_wasted(c)]
+            moving.sort(key=self._promise)
             # Changes of the errors alone are worth a fit only where the estimates are met.
             hopeful = [
                 c for c in candidates if self._trier.could_match(self._numbers(self._moving(c)))
@@ -162,12 +169,30 @@ class _Search:
         return [changes for changes in new if self._numbers(changes) is not None]
 
     def _moving(self, changes: Changes) -> Changes:
-        spec = self._spec
-        return {k: v for k, v in changes.items() if conventions.moves_estimates(k, changes, spec)}
+        keys = [key for key in changes if conventions.moves_estimates(key, changes, self._spec)]
+        return self._runnable({key: changes[key] for key in keys})
+
+    def _runnable(self, changes: Changes) -> Changes:
+        if changes.get("weighting.scheme") in self._need_sandwich:
+            return {**changes, "covariance.form": changes.get("covariance.form", SANDWICH.name)}
+        return changes
+
+    def _is_wasted(self, changes: Changes) -> bool:
+        """A costly scheme beside a change that made no difference under the spec's own."""
+        if not conventions.is_costly(changes):
+            return False
+        rest = self._moving(_without(changes, "weighting.scheme"))
+        numbers = self._numbers(rest)
+        return numbers is not None and any(
+            _are_alike(numbers, self._numbers(_without(rest, key)))
+            and not self._trier.could_match(self._numbers(_without(changes, key)))
+            for key in rest
+        )
 
     def _promise(self, changes: Changes) -> tuple[int, float]:
         """Least where each way of undoing one change could be fitted, and one of them came near."""
-        undone = [self._moving({k: changes[k] for k in changes if k != key}) for key in changes]
+        undone = [self._moving(_without(changes, key)) for key in changes]
+        undone = [own for own in undone if own != changes]
         distances = [self._distance(own) for own in undone if self._numbers(own) is not None]
         return len(undone) - len(distances), min(distances, default=0.0)
 
@@ -182,6 +207,16 @@ def _sets(others: conventions.Alternatives, count: int) -> Iterator[Changes]:
     for keys in combinations(others, count):
         for values in product(*(others[key] for key in keys)):
             yield dict(zip(keys, values, strict=True))
+
+
+def _without(changes: Changes, key: str) -> Changes:
+    return {other: value for other, value in changes.items() if other != key}
+
+
+def _are_alike(numbers: Numbers, others: Numbers | None) -> bool:
+    return others is not None and np.allclose(
+        np.array(numbers, float), np.array(others, float), _ROUNDING, 0, equal_nan=True
+    )
 
 
 def _identity(changes: Changes) -> str:
