@@ -14,6 +14,7 @@ model:
     realint: mean + trend + s_noise * v
   draws: 20
 covariance: {lags: 4}
+optimizer: {starts: 2}            # each start costs many simulations; the default is 8
 models:
   simulated_moments:
     model:

@@ -15,6 +15,7 @@ model:
      x8^2 - s8^2, x9^2 - s9^2, x10^2 - s10^2, x11^2 - s11^2, x12^2 - s12^2, x13^2 - s13^2,
      x14^2 - s14^2, x15^2 - s15^2, x16^2 - s16^2, x17^2 - s17^2, x18^2 - s18^2, x19^2 - s19^2,
      x20^2 - s20^2]
+optimizer: {starts: 1}            # the only other roots change a sign, so no draw need search
 tests:
   M1:
     type: wald
