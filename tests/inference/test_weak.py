@@ -1,7 +1,5 @@
 """Tests that hold under weak identification, and the sets that invert them."""
 
-from itertools import cycle
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -82,7 +80,8 @@ def test_stock_and_wrights_s_minimises_the_other_parameters_out():
     )
 
 
-@pytest.mark.parametrize(("template", "kind"), list(zip(TEMPLATES, cycle(KINDS[1:]))))
+@pytest.mark.parametrize("template", TEMPLATES)
+@pytest.mark.parametrize("kind", KINDS[1:])
 def test_with_strong_identification_a_set_is_near_the_usual_interval(template, kind):
     spec, columns = case(template, weighting="cue")
     name, row = list(run(spec, columns)["parameters"].items())[-1]
